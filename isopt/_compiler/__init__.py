@@ -1,0 +1,1 @@
+"""From CVXPY objects to the arrays that the solver sees."""

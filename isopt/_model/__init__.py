@@ -1,0 +1,1 @@
+"""What the user declares: expectations, sources and losses."""

@@ -1,0 +1,1 @@
+"""Polyhedra, and the nearest point of one in a metric."""

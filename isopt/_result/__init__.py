@@ -1,0 +1,1 @@
+"""An outcome in the user's own names."""

@@ -1,0 +1,1 @@
+"""What surrounds a method: limits, workers, checkpoints and progress."""

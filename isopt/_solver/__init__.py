@@ -1,0 +1,1 @@
+"""The methods: from a program to an outcome, in arrays alone."""

@@ -1,0 +1,44 @@
+"""What a method is given, and what it must offer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from isopt._projection.projector import Projector
+from isopt._solver.evaluator import Evaluator
+from isopt._solver.outcome import Outcome
+from isopt._solver.program import Program
+from isopt._types import Array
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The fixed surroundings of one solve."""
+
+    program: Program
+    theta: Projector
+    mu: Projector
+    evaluator: Evaluator  # counts the rows that are spent
+    seed: int  # all randomness is a function of this and of counters in the state
+    samples: float  # the budget; may be infinite
+    tol: float | None
+    deadline: float  # on the clock of `time.monotonic`; may be infinite
+
+
+class Method(Protocol[State]):
+    """A state is a frozen dataclass of arrays, numbers, strings, None, tuples and more of its kind.
+
+    No method changes a state, so the last one survives an interruption at any instant.
+    """
+
+    def init(self, run: Run, theta: Array, mu: Array) -> State:
+        """The first state, with no oracle called. A start is NaN where the user gave none."""
+
+    def step(self, run: Run, state: State) -> State | None:
+        """The state after a little more work, or None if the run's limits call for no more."""
+
+    def outcome(self, run: Run, state: State) -> Outcome:
+        """The answer so far, with no oracle called."""
