@@ -1,6 +1,17 @@
 """Constrained decisions that rare, costly events decide."""
 
 from isopt._errors import AccuracyWarning, ModelError, OracleError
+from isopt._model.empirical import Empirical
 from isopt._model.expectation import Expectation
+from isopt._model.family import Family
+from isopt._model.tilt import ExponentialTilt
 
-__all__ = ["AccuracyWarning", "Expectation", "ModelError", "OracleError"]
+__all__ = [
+    "AccuracyWarning",
+    "Empirical",
+    "Expectation",
+    "ExponentialTilt",
+    "Family",
+    "ModelError",
+    "OracleError",
+]

@@ -1,0 +1,106 @@
+"""The base of all sampling families."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from isopt._errors import ModelError
+from isopt._sampling.blocks import Samplers
+from isopt._types import Array
+
+METHODS = ("draw", "log_ratio", "grad_log_ratio")
+
+# The log ratio of a draw that P cannot make. Its weight is 0, yet differences of it are not NaN.
+LOG_ZERO = -1e4
+
+_serial = itertools.count(1)
+
+
+class Family:
+    """Samplers P_mu for a law P, among which isopt learns the best. Subclass it for your own.
+
+    A subclass sets `mu` and defines the three methods, each of which gets a value of mu in the
+    shape of `mu`. Every valid P_mu must be able to draw all that P can.
+
+    Attributes:
+        mu: The `cp.Variable` that picks a sampler. Constraints on it go in the problem's list.
+            After a solve, its value is the learned sampler.
+        constraints: What keeps mu valid. Each problem that uses the family adds them to its own.
+
+    Examples:
+        Exponential laws of any rate, as samplers for the one of rate 1:
+
+        >>> class Rate(isopt.Family):
+        ...     def __init__(self):
+        ...         self.mu = cp.Variable(name="log_rate")
+        ...         self.constraints = [self.mu >= -5, self.mu <= 0]
+        ...
+        ...     def draw(self, rng, mu, rows):
+        ...         return rng.exponential(np.exp(-mu), rows)
+        ...
+        ...     def log_ratio(self, x, mu):
+        ...         return np.expm1(mu) * x - mu
+        ...
+        ...     def grad_log_ratio(self, x, mu):
+        ...         return np.exp(mu) * x - 1
+        >>> Rate().draw(np.random.default_rng(0), -2.0, 3).shape
+        (3,)
+    """
+
+    mu: cp.Variable
+    constraints: Sequence[cp.Constraint] = ()
+
+    def draw(self, rng: np.random.Generator, mu: ArrayLike, rows: int) -> Array:
+        """Independent draws from P_mu, with shape `(rows,)` or `(rows, r)`."""
+        raise NotImplementedError
+
+    def log_ratio(self, x: ArrayLike, mu: ArrayLike) -> Array:
+        """log(dP/dP_mu) at each draw, with shape `(rows,)`."""
+        raise NotImplementedError
+
+    def grad_log_ratio(self, x: ArrayLike, mu: ArrayLike) -> Array:
+        """The gradient of `log_ratio` in mu, with shape `(rows, *mu.shape)`."""
+        raise NotImplementedError
+
+
+class BuiltIn(Family):
+    """The public face of `Samplers` that are a map from normal noise."""
+
+    def __init__(self, source: Any, samplers: Samplers, shape: tuple[int, ...], name: str) -> None:
+        self._source = source
+        self._samplers = samplers
+        self.mu = cp.Variable(shape, name=f"{name}{next(_serial)}.mu")
+        self.constraints = []
+
+    def draw(self, rng: np.random.Generator, mu: ArrayLike, rows: int) -> Array:
+        """Independent draws from P_mu, with shape `(rows,)` or `(rows, r)`."""
+        noise = rng.standard_normal((rows, self._samplers.noise))
+        return self._samplers.draw(self._flat(mu), noise, rng)[0]
+
+    def log_ratio(self, x: ArrayLike, mu: ArrayLike) -> Array:
+        """log(dP/dP_mu) at each draw, with shape `(rows,)`."""
+        return self._samplers.log_ratio(self._batch(x), self._flat(mu))
+
+    def grad_log_ratio(self, x: ArrayLike, mu: ArrayLike) -> Array:
+        """The gradient of `log_ratio` in mu, with shape `(rows, *mu.shape)`."""
+        gradient = self._samplers.grad_log_ratio(self._batch(x), self._flat(mu))
+        return gradient.reshape(-1, *self.mu.shape)
+
+    def _flat(self, mu: ArrayLike) -> Array:
+        flat = np.asarray(mu, dtype=float).reshape(-1)
+        if flat.size != self.mu.size:
+            raise ModelError(f"{self.mu.name()} has shape {self.mu.shape}, not {np.shape(mu)}.")
+        return flat
+
+    def _batch(self, x: ArrayLike) -> Array:
+        batch, shape = np.asarray(x, dtype=float), self._samplers.shape
+        if batch.ndim == 0 or batch.shape[1:] != shape:
+            expected = f"(rows, {shape[0]})" if shape else "(rows,)"
+            raise ModelError(f"A batch of draws has shape {expected}, not {batch.shape}.")
+        return batch

@@ -1,0 +1,1 @@
+"""SciPy's laws as maps from independent standard normal scores."""
