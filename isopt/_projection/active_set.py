@@ -1,0 +1,127 @@
+"""Find the optimal face from a guess: by quick swaps, or surely by a dual active-set method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from isopt._projection.elimination import CANCELLED
+from isopt._projection.face import Face
+from isopt._projection.polyhedron import Polyhedron
+from isopt._types import Array, Mask
+
+# A slack this small beside its row's terms is round-off, with room for long sums.
+ROUND_OFF = 1e-13
+# Swaps that converge do so in a handful of rounds.
+SWAPS = 12
+
+
+class Infeasible(Exception):
+    """No point satisfies all of `rows`, though some point satisfies all but any one of them."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__(rows)
+        self.rows = rows
+
+    def __str__(self) -> str:
+        return f"rows {self.rows.tolist()} cannot all hold"
+
+
+class Candidate:
+    """The minimiser on one face, and how it stands with the remaining KKT conditions."""
+
+    def __init__(self, polyhedron: Polyhedron, face: Face, linear: Array, centre: Array) -> None:
+        self.face = face
+        self.point, self.multipliers, self.sizes = face.minimise(linear, centre)
+        self.slack = polyhedron.b - polyhedron.matrix.dot(self.point)
+        self.terms = polyhedron.terms(self.sizes)
+        tolerance = ROUND_OFF * self.terms
+        self.tight = (self.slack <= tolerance) | polyhedron.equal | face.working
+        self.violated = self.tight & (np.abs(self.slack) > tolerance)
+        self.pulling = (self.multipliers < 0) > polyhedron.equal
+        self.optimal = not np.count_nonzero(self.violated | self.pulling)
+
+
+class Search:
+    """One projection's search among the faces that `face` factorises."""
+
+    def __init__(
+        self, polyhedron: Polyhedron, face: Callable[[Mask], Face], linear: Array, centre: Array
+    ) -> None:
+        self._polyhedron, self._face = polyhedron, face
+        self._linear, self._centre = linear, centre
+
+    def on(self, active: Mask) -> Candidate:
+        return Candidate(self._polyhedron, self._face(active), self._linear, self._centre)
+
+    def swap(self, candidate: Candidate) -> Candidate:
+        """Add every violated row and drop every row that pulls. This is fast, but may cycle."""
+        seen = set()
+        for _ in range(SWAPS):
+            if candidate.optimal:
+                break
+            active = (candidate.face.working & ~candidate.pulling) | candidate.violated
+            active = (active | self._polyhedron.equal) & self._polyhedron.simple.needed
+            if active.tobytes() in seen:
+                break
+            seen.add(active.tobytes())
+            candidate = self.on(active)
+        return candidate
+
+    def finish(self, candidate: Candidate) -> Candidate:
+        """Goldfarb and Idnani's method: add one violated row at a time, and let none pull."""
+        while candidate.pulling.any():
+            candidate = self.on(candidate.face.working & ~candidate.pulling)
+        polyhedron = self._polyhedron
+        lengths = polyhedron.lengths(candidate.face.metric.scale)
+        # The dual objective rises at each step, so only round-off can lead back to a face.
+        tried: dict[bytes, list[int]] = {}
+        while True:
+            working = candidate.face.working
+            violated = candidate.violated & polyhedron.simple.needed & ~working
+            done = tried.setdefault(np.packbits(working).tobytes(), [])
+            violated[done] = False
+            rows = violated.nonzero()[0]
+            if not rows.size:
+                return candidate
+            distances = np.abs(candidate.slack[rows]) / lengths[rows]
+            done.append(int(rows[distances.argmax()]))
+            candidate = self._add(candidate, done[-1])
+
+    def _add(self, candidate: Candidate, row: int) -> Candidate:
+        """Raise a violated row's multiplier until it holds, dropping rows as theirs reach zero."""
+        droppable = ~self._polyhedron.equal
+        droppable[row] = False
+        y = np.maximum(candidate.multipliers, 0.0)
+        active = candidate.face.working.copy()
+        active[row] = True
+        while True:
+            face = self._face(active)
+            if np.array_equal(face.working, active):
+                target = self.on(active)
+                if not (target.pulling & droppable).any():
+                    return target
+                direction, falling = target.multipliers - y, target.pulling & droppable
+            else:
+                direction = self._dependence(active, row, -np.sign(candidate.slack[row]))
+                if abs(candidate.slack[row]) <= CANCELLED * np.abs(direction) @ candidate.terms:
+                    return candidate
+                falling = (direction < 0) & droppable
+                if not falling.any():
+                    raise Infeasible(direction.nonzero()[0])
+            rows = falling.nonzero()[0]
+            steps = y[rows] / -direction[rows]
+            y = np.maximum(y + steps.min() * direction, 0.0)
+            active[rows[steps.argmin()]] = False
+
+    def _dependence(self, active: Mask, row: int, sign: float) -> Array:
+        """The weights that sum the active rows to zero. Without `row` they are independent."""
+        polyhedron = self._polyhedron
+        others = active.copy()
+        others[row] = False
+        weights = self._face(others).balance(sign * polyhedron.rows(np.array([row]))[0])
+        shares = np.abs(weights) * polyhedron.lengths(polyhedron.units)
+        weights[shares <= CANCELLED * shares.max()] = 0.0
+        weights[row] = sign
+        return weights

@@ -1,0 +1,108 @@
+"""The point of a polyhedron that minimises a quadratic, over and over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from isopt._projection.active_set import Candidate, Infeasible, Search
+from isopt._projection.box import Box
+from isopt._projection.face import Face
+from isopt._projection.metric import Metric
+from isopt._projection.polyhedron import Polyhedron
+from isopt._projection.splitting import Splitting
+from isopt._types import Array, Mask
+
+__all__ = ["Face", "Infeasible", "Projection", "Projector"]
+
+# Enough factorisations for a degenerate face and for a caller who alternates two metrics.
+FACES = 6
+# Two faces give the same point if they agree to this share of its terms.
+SAME_POINT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A minimiser, with linear + P (point - centre) + A' multipliers = 0.
+
+    Attributes:
+        active: The tight rows. Equalities always count.
+    """
+
+    point: Array
+    multipliers: Array
+    active: Mask
+
+
+class Projector:
+    """Minimises quadratics over one polyhedron, each from where the last one ended.
+
+    It tries the last face and its neighbours, then the face that OSQP suggests, and then a dual
+    active-set method. Whichever finds the face, the point comes from that face's KKT system.
+    """
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        self.polyhedron = polyhedron
+        self._box = Box.of(polyhedron)
+        self._splitting: Splitting | None = None
+        self.reset()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projector, (self.polyhedron,)
+
+    def reset(self) -> None:
+        """Forget earlier projections."""
+        self._last: Candidate | None = None
+        self._faces: dict[tuple[Metric, bytes], Face] = {}
+
+    def face(self, active: Mask, metric: Metric) -> Face:
+        """The factorised KKT system of the active rows."""
+        key = metric, active.tobytes()
+        face = self._faces.pop(key, None) or Face(self.polyhedron, active, metric)
+        self._faces[key] = face
+        if len(self._faces) > FACES:
+            del self._faces[next(iter(self._faces))]
+        return face
+
+    def minimise(self, linear: Array, centre: Array, metric: Metric) -> Projection:
+        """Minimise <linear, x> + (x - centre)' P (x - centre) / 2 over the polyhedron.
+
+        Raises:
+            Infeasible: If the polyhedron is empty.
+            FloatingPointError: If the data are not finite. A box passes them on instead.
+        """
+        if self._box is not None and not metric.factor.size:
+            return Projection(*self._box.minimise(linear, centre, metric.diagonal))
+        if np.count_nonzero(np.isfinite(linear + centre + metric.scale)) < centre.size:
+            raise FloatingPointError("the point to project, or its metric, is not finite")
+
+        polyhedron = self.polyhedron
+        search = Search(polyhedron, lambda active: self.face(active, metric), linear, centre)
+        last = self._last
+        found = last and search.swap(search.on(last.face.working))
+        if found is None or not found.optimal:
+            found = search.finish(search.swap(search.on(self._guess(linear, centre, metric))))
+            found.multipliers[found.pulling] = 0.0
+        self._last = found
+
+        # At a degenerate point, history decides which rows are working, but not which are tight.
+        point, tight = found.point, found.tight & polyhedron.simple.needed
+        if tight.tobytes() != found.face.working.tobytes():
+            whole = search.on(tight)
+            if (np.abs(whole.point - point) <= SAME_POINT * (found.sizes + whole.sizes)).all():
+                point = whole.point
+        return Projection(polyhedron.clip(point), found.multipliers.copy(), found.tight)
+
+    def _guess(self, linear: Array, centre: Array, metric: Metric) -> Mask:
+        polyhedron, last = self.polyhedron, self._last
+        if not polyhedron.entries.nnz:
+            return polyhedron.equal
+        if self._splitting is None:
+            self._splitting = Splitting(polyhedron)
+        if last is None:
+            start = polyhedron.clip(centre), np.zeros(polyhedron.b.size)
+        else:
+            start = last.point, last.multipliers
+        return self._splitting.guess(linear, centre, metric, *start) & polyhedron.simple.needed

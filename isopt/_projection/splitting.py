@@ -1,0 +1,126 @@
+"""A guess at the optimal face, from OSQP."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from typing import Any
+
+import numpy as np
+import osqp
+from scipy import sparse
+
+from isopt._projection.metric import DENSE_LIMIT, LOW_RANK, Metric
+from isopt._projection.polyhedron import Polyhedron
+from isopt._types import Array, Mask
+
+RHO = 0.1  # OSQP's own first step size
+SETTINGS = {
+    "verbose": False,
+    "polishing": False,  # The face's own KKT system does this, and prints nothing.
+    "scaling": 0,  # The data come scaled, and rescaling would carry round-off between solves.
+    "adaptive_rho_interval": 50,  # By iterations, never by the clock.
+    "eps_abs": 1e-9,
+    "eps_rel": 1e-5,
+    "max_iter": 400,  # A rough face is enough, since exact steps follow.
+    "check_dualgap": False,
+    "warm_starting": True,
+    "rho": RHO,
+}
+# OSQP saves and restores the process's SIGINT handler, which two threads must not interleave.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Splitting:
+    """One OSQP problem for a polyhedron, set up once and then updated in a fixed pattern.
+
+    It works in coordinates where the metric has a unit diagonal and the rows have unit length.
+    Above `DENSE_LIMIT` columns, extra variables z = factor' x keep the problem sparse.
+    """
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        self._polyhedron = polyhedron
+        self._solver: Any = None
+        self._metric: Metric | None = None
+        size = polyhedron.size
+        self._extra = extra = 0 if size <= DENSE_LIMIT else LOW_RANK
+        links = [np.ones((extra, size)), sparse.eye_array(extra)]
+        self._A = sparse.csc_matrix(sparse.block_array([[polyhedron.entries, None], links]))
+        self._A.sort_indices()
+        self._columns = np.repeat(np.arange(size + extra), np.diff(self._A.indptr))
+        self._own = self._A.indices < polyhedron.b.size
+        self._values = self._A.data[self._own]
+        pattern = sparse.eye_array(size + extra) if extra else np.triu(np.ones((size, size)))
+        self._P = sparse.csc_matrix(pattern)
+
+    def guess(self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array) -> Mask:
+        """The rows that seem to bind, starting from the point x and the multipliers y."""
+        polyhedron, padding = self._polyhedron, np.zeros(self._extra)
+        if metric is not self._metric:
+            self._load(metric)
+        gradient = (linear + metric @ (x - centre)) / metric.scale
+        slack = (polyhedron.b - polyhedron.matrix.dot(x)) / self._lengths
+        excess = np.where(polyhedron.equal, np.abs(slack), -slack)
+        unit = max(np.abs(gradient).max(), excess.max())
+        if not 0 < unit < np.inf:
+            return polyhedron.equal
+        slack = np.minimum(slack, 1e20 * unit) / unit
+        self._solver.update(
+            q=np.concatenate([gradient / unit, padding]),
+            l=np.concatenate([np.where(polyhedron.equal, slack, -np.inf), padding]),
+            u=np.concatenate([slack, padding]),
+        )
+        self._solver.update_settings(rho=RHO)
+        y = np.clip(y * self._lengths, -1e3 * unit, 1e3 * unit) / unit
+        self._solver.warm_start(x=np.zeros(x.size + self._extra), y=np.concatenate([y, padding]))
+        found = self._solve()
+        if "infeasible" in found.info.status:
+            push = found.prim_inf_cert[: slack.size]
+            return polyhedron.equal | (push > 1e-6 * np.abs(push).max())
+        room = slack - polyhedron.matrix.dot(found.x[: x.size] / metric.scale) / self._lengths
+        return polyhedron.equal | (found.y[: slack.size] > np.maximum(room, 1e-12))
+
+    def _load(self, metric: Metric) -> None:
+        self._metric = None  # until the solver holds it, in case of an interrupt
+        scale, size = metric.scale, self._polyhedron.size
+        diagonal, factor = metric.diagonal / scale**2, metric.factor / scale[:, None]
+        rows, columns = self._A.indices[self._own], self._columns[self._own]
+        values = self._values / scale[columns]
+        lengths = np.sqrt(np.bincount(rows, values**2, self._polyhedron.b.size))
+        self._lengths = np.where(lengths > 0, lengths, 1.0)
+        A = np.empty(self._A.nnz)
+        A[self._own] = values / self._lengths[rows]
+        if self._extra:
+            links = np.zeros((size, self._extra))
+            links[:, : factor.shape[1]] = factor[:, : self._extra]
+            weights = np.maximum(np.linalg.norm(links, axis=0), 1.0)
+            A[~self._own] = np.concatenate([(links / weights).ravel(), -np.ones(self._extra)])
+            P = np.concatenate([diagonal, weights**2])
+        else:
+            P = (factor @ factor.T + np.diag(diagonal))[np.tri(size, dtype=bool)]
+
+        if self._solver is None:
+            self._P.data, self._A.data = P, A
+            upper = np.zeros(self._A.shape[0])
+            equal = np.concatenate([self._polyhedron.equal, np.ones(self._extra, bool)])
+            lower, q = np.where(equal, 0.0, -np.inf), np.zeros(size + self._extra)
+            solver = osqp.OSQP(algebra="builtin")
+            solver.setup(self._P, q, self._A, lower, upper, **SETTINGS)
+            self._solver = solver
+        else:
+            self._solver.update(Px=P, Ax=A)
+        self._metric = metric
+
+    def _solve(self) -> Any:
+        """Solve with Ctrl-C held back until the end, as OSQP would swallow it."""
+        mask = getattr(signal, "pthread_sigmask", lambda how, signals: ())  # not on Windows
+        before = mask(signal.SIG_BLOCK, ())
+        with _ONE_AT_A_TIME:
+            try:
+                mask(signal.SIG_BLOCK, (signal.SIGINT,))
+                found = self._solver.solve(raise_error=False)
+            finally:
+                mask(signal.SIG_SETMASK, before)
+        if found.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # caught on another thread
+            signal.raise_signal(signal.SIGINT)
+        return found
