@@ -1,0 +1,151 @@
+"""Mixtures of normal laws, as samplers for independent standard normal scores.
+
+Scores are stored one coordinate to a line, with shape (dimension, rows).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from isopt._types import Array, Index
+
+TINY = 2.0**-53  # keeps a uniform off 0 and 1
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A normal law that is shifted and stretched along a few axes, and round across them."""
+
+    axes: Array  # (rank, dimension), orthonormal; balanced draws are finest along the first
+    centre: Array  # (rank,)
+    spreads: Array  # (rank,)
+    rest: float = 1.0  # the spread across the axes
+
+    @classmethod
+    def at(cls, mean: Array, spread: float = 1.0) -> Part:
+        """The round law about a mean."""
+        length = np.linalg.norm(mean)
+        axis = mean / length if length else np.eye(1, mean.size)[0]
+        return cls(axis[None], np.array([length]), np.array([spread]), spread)
+
+    @property
+    def mean(self) -> Array:
+        return self.centre @ self.axes
+
+    @property
+    def is_shift(self) -> bool:
+        return self.rest == 1 and bool(np.all(self.spreads == 1))
+
+
+class Stack:
+    """Parts side by side, padded to one rank, so that one product serves them all."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        rank = max(part.centre.size for part in parts)
+        self.rest = np.array([part.rest for part in parts])
+        self.axes = np.zeros((len(parts), rank, parts[0].axes.shape[1]))
+        self.centre = np.zeros((len(parts), rank))
+        self.spreads = np.repeat(self.rest[:, None], rank, axis=1)
+        for k, part in enumerate(parts):
+            own = k, slice(part.centre.size)
+            self.axes[own], self.centre[own], self.spreads[own] = (
+                part.axes,
+                part.centre,
+                part.spreads,
+            )
+        self.is_round = bool(np.all(self.spreads == self.rest[:, None]))
+        self.is_scaled = bool(np.any(self.rest != 1))
+        self.linear = np.einsum("kr,krd->kd", self.centre / self.spreads**2, self.axes)
+        self.constant = -(
+            ((self.centre / self.spreads) ** 2 / 2 + np.log(self.spreads)).sum(axis=1)
+            + (self.axes.shape[2] - rank) * np.log(self.rest)
+        )
+
+    def log_densities(self, z: Array) -> Array:
+        """Each part's log density relative to the standard normal law, with shape (parts, rows)."""
+        logs = np.dot(self.linear, z)
+        logs += self.constant[:, None]
+        if self.is_scaled:
+            logs += (1 - self.rest[:, None] ** -2) / 2 * np.einsum("dn,dn->n", z, z)
+        if not self.is_round:
+            bends = (self.rest[:, None] ** -2 - self.spreads**-2) / 2
+            owners, axes = np.nonzero(bends)
+            terms = np.zeros((len(logs), owners.size))
+            terms[owners, np.arange(owners.size)] = bends[owners, axes]
+            logs += np.dot(terms, np.dot(self.axes[owners, axes], z) ** 2)
+        return logs
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Weighted parts, the first of which is the standard normal law itself."""
+
+    parts: tuple[Part, ...]
+    weights: Array
+
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack(self.parts)
+
+    def log_ratio(self, z: Array) -> Array:
+        """log(dP/dQ), where P is standard normal and Q is the mixture."""
+        logs = self.stack.log_densities(z)
+        logs += np.log(self.weights)[:, None]
+        return -log_sum_exp(logs)
+
+    def transform(self, uniforms: Array, noise: Array) -> Array:
+        """Turn standard normals into draws, in place.
+
+        A uniform picks the part, and what is left of it replaces the first coordinate of `noise`.
+        """
+        stack, (signs, owners, gather, scatter) = self.stack, self._reflections
+        edges = np.cumsum(self.weights) - self.weights
+        picks = np.searchsorted(edges, uniforms, side="right") - 1
+        left = (uniforms - edges[picks]) / self.weights[picks]
+        noise[0] = special.ndtri(left.clip(TINY, 1 - TINY))
+        rank = signs.shape[1]
+        for j in range(rank):
+            noise[j] *= (signs[:, j] * stack.spreads[:, j])[picks]
+            noise[j] += (signs[:, j] * stack.centre[:, j])[picks]
+        if stack.is_scaled:
+            noise[rank:] *= stack.rest[picks]
+        noise -= np.dot(scatter, np.dot(gather, noise) * (owners[:, None] == picks))
+        return noise
+
+    @cached_property
+    def _reflections(self) -> tuple[Array, Index, Array, Array]:
+        signs = np.ones_like(self.stack.centre)
+        gathers, scatters = [], []
+        for k, part in enumerate(self.parts):
+            signs[k, : len(part.axes)], gather, scatter = reflection(part.axes)
+            gathers.append(gather)
+            scatters.append(scatter)
+        owners = np.repeat(np.arange(len(self.parts)), [len(gather) for gather in gathers])
+        return signs, owners, np.vstack(gathers), np.hstack(scatters)
+
+
+def reflection(axes: Array) -> tuple[Array, Array, Array]:
+    """Signs, G and S such that I - S G is orthogonal and takes coordinate j to ±axes[j].
+
+    It is a product of Householder reflections, which disturb the other coordinates least.
+    """
+    rank, dimension = axes.shape
+    signs, gather, scatter = np.ones(rank), np.zeros((rank, dimension)), np.zeros((dimension, rank))
+    for j, axis in enumerate(axes):
+        normal = axis - axis @ scatter @ gather
+        signs[j] = -np.copysign(1, normal[j])
+        normal[j] -= signs[j]
+        normal *= np.sqrt(2 / (normal @ normal))
+        gather[j], scatter[:, j] = normal, normal - scatter @ (gather @ normal)
+    return signs, gather, scatter
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """Over the first axis, without the overhead of SciPy's."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))

@@ -1,0 +1,126 @@
+"""Balanced base noise: randomised Sobol nets, served in chunks as uniforms or normals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from scipy.stats import qmc
+
+from isopt._types import Array
+
+Digits = NDArray[np.uint32]
+
+BITS = 32
+ROWS_PER_COLUMN = 16  # with fewer, a net's columns are so alike that independent draws do better
+CACHED_ROWS = 512  # the head of the net that is kept; longer chunks grow from it by doubling
+CELL_BITS = 14  # the normal quantile's table fits in the cache...
+EXACT_CELLS = 48  # ...and without this many cells at each end, it is within 3e-5
+
+
+@dataclass(frozen=True)
+class Net:
+    """One randomised Sobol net. Each row is uniform, and different keys are independent."""
+
+    key: tuple[int, ...]
+    rows: int  # a power of two
+
+    def seed(self, *purpose: int) -> np.random.SeedSequence:
+        """The seed of a stream that belongs to this net alone."""
+        return np.random.SeedSequence(len(self.key), spawn_key=(*self.key, *purpose))
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Rows of a net, stored one column to a line."""
+
+    digits: Digits  # (columns, rows): the leading binary digits of each coordinate
+    remainder: float  # in (0, 1): all the later digits
+    spare: float  # a further uniform, which is the same for every chunk of the net
+
+    def uniforms(self, column: int) -> Array:
+        return (self.digits[column] + self.remainder) * 2.0**-BITS
+
+    def normals(self, columns: slice = slice(None)) -> Array:
+        """A new array of shape (columns, rows)."""
+        digits = self.digits[columns]
+        intercepts, slopes = _quantile_table()
+        cells = (digits >> (BITS - CELL_BITS)).astype(np.intp)
+        z = slopes.take(cells, mode="wrap")
+        z *= digits
+        z += intercepts.take(cells, mode="wrap")
+        outer = np.flatnonzero(np.isnan(z))
+        ends = digits.take(outer)
+        below, above = ends + self.remainder, ~ends + (1 - self.remainder)
+        tail = special.ndtri(np.minimum(below, above) * 2.0**-BITS)
+        z.put(outer, np.copysign(tail, below - above))
+        return z
+
+
+def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
+    """Rows start:stop of a net, where stop - start is a power of two that divides start."""
+    rows = stop - start
+    if rows < 1 or rows & (rows - 1) or start % rows or stop > net.rows:
+        raise ValueError(f"Rows {start}:{stop} are not an aligned chunk of {net}.")
+    balanced = min(columns, max(net.rows // ROWS_PER_COLUMN, 1), qmc.Sobol.MAXDIM)
+    stream = np.random.PCG64(net.seed())
+    words = stream.random_raw(balanced + 2)
+    remainder, spare = ((words[:2] >> BITS) + 0.5) * 2.0**-BITS
+    digits = np.empty((columns, rows), np.uint32)
+    if balanced:
+        _fill(digits[:balanced], start, words[2:].astype(np.uint32))
+    if free := columns - balanced:
+        per_row = (free + 1) // 2
+        stream.advance(int(start) * per_row)
+        digits[balanced:] = stream.random_raw((rows, per_row)).view(np.uint32)[:, :free].T
+    return Chunk(digits, float(remainder), float(spare))
+
+
+def normals(net: Net, start: int, stop: int, columns: int) -> Array:
+    """That chunk as standard normals, with shape (rows, columns)."""
+    return chunk(net, start, stop, columns).normals().T
+
+
+def _fill(digits: Digits, start: int, shift: Digits) -> None:
+    """Point i of a digital net is its shift, XOR one generator for each binary digit set in i."""
+    columns, rows = digits.shape
+    generators, head = _sobol(columns)
+    for bit in range(int(start).bit_length()):
+        if start >> bit & 1:
+            shift = shift ^ generators[:, bit]
+    done = min(rows, CACHED_ROWS)
+    np.bitwise_xor(head[:, :done], shift[:, None], out=digits[:, :done])
+    _double(digits, done, generators)
+
+
+def _double(digits: Digits, done: int, generators: Digits) -> None:
+    while done < digits.shape[1]:
+        generator = generators[:, done.bit_length() - 1, None]
+        np.bitwise_xor(digits[:, :done], generator, out=digits[:, done : 2 * done])
+        done *= 2
+
+
+@lru_cache(maxsize=16)
+def _sobol(columns: int) -> tuple[Digits, Digits]:
+    """The generators of a scrambled Sobol sequence, and its first points.
+
+    All nets share the scramble: errors have light tails over shifts, but heavy ones over scrambles.
+    SciPy's public way to a distant point walks there, so the generators are read from the engine.
+    """
+    generators = qmc.Sobol(columns, bits=BITS, rng=0)._sv.astype(np.uint32)
+    head = np.zeros((columns, CACHED_ROWS), np.uint32)
+    _double(head, 1, generators)
+    return generators, head
+
+
+@cache
+def _quantile_table() -> tuple[Array, Array]:
+    """The normal quantile as a line in the digits on each cell; NaN where it bends too much."""
+    edges = np.linspace(0, 1, 2**CELL_BITS + 1)
+    z = special.ndtri(edges)
+    z[:EXACT_CELLS] = z[-EXACT_CELLS:] = np.nan
+    slopes = np.diff(z) / 2.0 ** (BITS - CELL_BITS)
+    return z[:-1] - slopes * (edges[:-1] * 2.0**BITS - 0.5), slopes

@@ -1,0 +1,178 @@
+"""The default sampler of one stream: how it draws, and how it learns from its draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from isopt._sampling import rows as tables
+from isopt._sampling.blocks import Block, Chosen, Law, Table
+from isopt._sampling.fit import fit
+from isopt._sampling.mixture import Mixture, reflection
+from isopt._sampling.noise import Net, chunk
+from isopt._sampling.rows import Rows
+from isopt._types import Array, Index
+
+LONG_SHIFT = 1.0  # turning to follow a shorter one costs more balance than it gains
+PROBES = 32  # draws that test whether a family's log ratio follows one direction of its noise...
+ALIGNED = 0.9  # ...by having at least this correlation with it
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """What has been learned for the blocks whose sampler the user left open."""
+
+    mixture: Mixture | None  # of the joint scores of the laws; None samples them plainly
+    tables: tuple[Rows, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A batch of draws, with what a sampler needs to learn from them."""
+
+    values: tuple[Array, ...]  # one for each block
+    log_ratio: Array  # log(dP/dQ), for the sampler Q that made them
+    scores: Array  # (rows, scores of all the laws)
+    picks: Index  # (rows, tables)
+
+    def take(self, index: Index | slice) -> Draws:
+        values = tuple(value[index] for value in self.values)
+        return Draws(values, self.log_ratio[index], self.scores[index], self.picks[index])
+
+
+def join(batches: Sequence[Draws]) -> Draws:
+    """Batches end to end."""
+    if len(batches) == 1:
+        return batches[0]
+    return Draws(
+        tuple(map(np.concatenate, zip(*(batch.values for batch in batches), strict=True))),
+        np.concatenate([batch.log_ratio for batch in batches]),
+        np.concatenate([batch.scores for batch in batches]),
+        np.concatenate([batch.picks for batch in batches]),
+    )
+
+
+def initial(blocks: tuple[Block, ...]) -> Sampler:
+    """Plain sampling."""
+    return Sampler(None, tuple(tables.plain(block) for block in blocks if isinstance(block, Table)))
+
+
+def width(blocks: tuple[Block, ...]) -> int:
+    """The columns of noise in one draw, or the numbers in it if they are more."""
+    return max(sum(map(_columns, blocks)), sum(int(np.prod(block.shape)) for block in blocks))
+
+
+def draw(
+    blocks: tuple[Block, ...], sampler: Sampler, mu: Array, net: Net, start: int, stop: int
+) -> Draws:
+    """The draws that rows start:stop of a net map to."""
+    # The best columns of a net are its first. Tables take one each, then laws, then families.
+    first = len(sampler.tables)
+    last = first + sum(block.scores for block in blocks if isinstance(block, Law))
+    noise = chunk(net, start, stop, sum(map(_columns, blocks)))
+
+    scores = noise.normals(slice(first, last))
+    log_ratio = np.zeros(stop - start)
+    if sampler.mixture is not None:
+        # A kink that cuts the same stratum at the same place in every net has a two-valued error,
+        # which a few replicates can all miss. Sliding the strata makes that error triangular.
+        uniforms = noise.uniforms(first) + noise.spare / net.rows
+        uniforms -= uniforms >= 1
+        log_ratio += sampler.mixture.log_ratio(sampler.mixture.transform(uniforms, scores))
+
+    picks = np.empty((stop - start, first), np.intp)
+    for j, rows in enumerate(sampler.tables):
+        picks[:, j] = rows.pick(noise.uniforms(j))
+
+    chosen = tuple(block for block in blocks if isinstance(block, Chosen))
+    drawn: list[Array] = []
+    if chosen:
+        normals = noise.normals(slice(last, None))
+        if len(normals) > 1 and (turn := _turn(chosen, np.asarray(mu, float).tobytes())):
+            normals -= np.dot(turn[1], np.dot(turn[0], normals))
+        rng = np.random.default_rng(net.seed(start))
+        drawn, family_ratio = _draw_chosen(chosen, mu, normals.T, rng)
+        log_ratio += family_ratio
+    log_ratio += table_ratio(blocks, sampler, picks)
+    return Draws(realise(blocks, scores.T, picks, drawn), log_ratio, scores.T, picks)
+
+
+def refit(
+    blocks: tuple[Block, ...],
+    sampler: Sampler,
+    draws: Draws,
+    sizes: Array,
+    rng: np.random.Generator,
+) -> Sampler:
+    """Move toward the density proportional to sizes * p; the same object if nothing is learned."""
+    if not np.any(sizes > 0):
+        return sampler
+    mixture = sampler.mixture
+    if draws.scores.shape[1]:
+        mixture = fit(mixture, draws.scores.T, draws.log_ratio, sizes, rng)
+    return sampler if mixture is sampler.mixture else Sampler(mixture, sampler.tables)
+
+
+def realise(
+    blocks: Sequence[Block], scores: Array, picks: Index, drawn: Sequence[Array]
+) -> tuple[Array, ...]:
+    """Each block's values, given the laws' scores, the tables' rows and the families' draws."""
+    values, column, table_picks, family_draws = [], 0, iter(picks.T), iter(drawn)
+    for block in blocks:
+        if isinstance(block, Law):
+            values.append(block.from_scores(scores[:, column : column + block.scores]))
+            column += block.scores
+        elif isinstance(block, Table):
+            values.append(block.data.take(next(table_picks), axis=0))
+        else:
+            values.append(next(family_draws))
+    return tuple(values)
+
+
+def table_ratio(blocks: Sequence[Block], sampler: Sampler, picks: Index) -> Array | float:
+    """The tables' share of the log ratio."""
+    own = (block for block in blocks if isinstance(block, Table))
+    return sum(
+        rows.log_ratio(table, column)
+        for table, rows, column in zip(own, sampler.tables, picks.T, strict=True)
+    )
+
+
+def _columns(block: Block) -> int:
+    if isinstance(block, Chosen):
+        return block.samplers.noise
+    return block.scores if isinstance(block, Law) else 1
+
+
+def _draw_chosen(
+    chosen: tuple[Chosen, ...], mu: Array, noise: Array, rng: np.random.Generator
+) -> tuple[list[Array], Array]:
+    values, log_ratio, column = [], np.zeros(len(noise)), 0
+    for block in chosen:
+        own = noise[:, column : column + block.samplers.noise]
+        value, ratio = block.samplers.draw(mu[block.columns], own, rng)
+        values.append(value)
+        log_ratio += ratio
+        column += block.samplers.noise
+    return values, log_ratio
+
+
+@lru_cache(maxsize=8)
+def _turn(chosen: tuple[Chosen, ...], mu_bytes: bytes) -> tuple[Array, Array] | None:
+    """The reflection that lays the first column of noise along the log ratio's slope, if any."""
+    mapped = tuple(block for block in chosen if block.samplers.noise)
+    columns = sum(map(_columns, mapped))
+    rng = np.random.default_rng(0)
+    probes = rng.standard_normal((PROBES, columns))
+    noise = np.vstack([np.zeros(columns), np.eye(columns), probes])
+    log_ratio = _draw_chosen(mapped, np.frombuffer(mu_bytes), noise, rng)[1]
+    slope = log_ratio[1 : columns + 1] - log_ratio[0]
+    if not np.isfinite(log_ratio).all() or (length := np.linalg.norm(slope)) <= LONG_SHIFT:
+        return None
+    seen, foretold = (x - x.mean() for x in (log_ratio[-PROBES:], probes @ slope))
+    if seen @ foretold <= ALIGNED * np.linalg.norm(seen) * np.linalg.norm(foretold):
+        return None
+    return reflection(slope[None] / length)[1:]
