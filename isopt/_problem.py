@@ -1,0 +1,225 @@
+"""The problem: a model goes in, the solver runs, and a result comes out."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from isopt._compiler.model import Compiled, Model
+from isopt._errors import AccuracyWarning
+from isopt._result.result import Result
+from isopt._result.snapshot import Snapshot, dense, parameter_values, plain, unflatten
+from isopt._runtime import loop
+from isopt._solver.default import Default
+from isopt._solver.method import Method
+from isopt._solver.outcome import Outcome
+from isopt._solver.textbook import DualAveraging, ProjectedSGD
+from isopt._types import Array
+
+if TYPE_CHECKING:
+    from isopt._compiler.model import Matrices
+
+
+class Problem:
+    """An objective that holds expectations, over a polyhedron.
+
+    Args:
+        objective: `cp.Minimize` of a convex sum, or `cp.Maximize` of a concave one: multiples of
+            expectations, plus an exact part in ordinary CVXPY.
+        constraints: CVXPY constraints that describe a polyhedron. Those on a family's `mu` go in
+            the same list, and limit the sampler.
+
+    Raises:
+        ModelError: If isopt cannot solve a model of this form.
+
+    Examples:
+        >>> t = cp.Variable(name="t")
+        >>> excess = isopt.Expectation(lambda t, x: (x > t) / -1e-4, t, stats.norm())
+        >>> problem = isopt.Problem(cp.Minimize(t + excess), [t >= 0])
+        >>> result = problem.solve(samples=100_000, seed=0)
+        >>> print(problem.status, t.value.round(1))  # the 99.99% quantile
+        optimal 3.7
+    """
+
+    def __init__(
+        self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] = ()
+    ) -> None:
+        self._model = Model(objective, constraints)
+        self._result: Result | None = None
+
+    @property
+    def value(self) -> float | None:
+        """The `value` of the last solve's result; `None` before a solve."""
+        return None if self._result is None else self._result.value
+
+    @property
+    def status(self) -> str | None:
+        """The `status` of the last solve's result; `None` before a solve."""
+        return None if self._result is None else self._result.status
+
+    def compile(self) -> Matrices:
+        """The constraints as matrices: Θ = {θ : Aθ ≤ b} for the variables, M = {μ : Cμ ≤ d}.
+
+        Columns follow the variables as they first appear in the expectations, then the other
+        variables, each in Fortran order, then any auxiliary variables. An equality shows as two
+        opposite rows. `solve` compiles by itself; call this only to see the matrices.
+
+        Returns:
+            An object with `A`, `b`, `C` and `d`.
+
+        Examples:
+            >>> t = cp.Variable(name="t")
+            >>> cost = isopt.Expectation(lambda t, x: t - x, t, stats.norm())
+            >>> matrices = isopt.Problem(cp.Minimize(cost), [2 * t <= 3]).compile()
+            >>> matrices.A.toarray(), matrices.b
+            (array([[2.]]), array([3.]))
+        """
+        return self._model.compile().matrices
+
+    def solve(
+        self,
+        *,
+        samples: int | None = None,
+        tol: float | None = None,
+        time_limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        start: Mapping[cp.Variable, Any] | None = None,
+        method: DualAveraging | ProjectedSGD | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        verbose: bool = False,
+        callback: Callable[[Result], Any] | None = None,
+    ) -> Result:
+        """Solve the problem, and write the answer into its variables, as CVXPY does.
+
+        It also writes each constraint's `dual_value`, each expectation's and each `mu`'s `value`,
+        and the problem's `value` and `status`. Ctrl-C returns the result so far.
+
+        Args:
+            samples: The most rows that each oracle is asked for. The default is 10⁶, or 10⁸ with
+                `tol`, or no limit with `time_limit`.
+            tol: Stop once `result.gap` is below this, in the objective's units.
+            time_limit: The most seconds to run for.
+            seed: The same seed gives the same result.
+            start: `{variable: value}` for any of the variables and `mu`s; projected if it is not
+                feasible. The default method needs none, and `variable.value` is never read.
+            method: `None` tunes itself. `DualAveraging` and `ProjectedSGD` run as written.
+            executor: A `concurrent.futures.Executor` or a Dask `Client` that runs the oracles.
+            checkpoint: A path that the run saves to, and resumes from.
+            verbose: Whether to show a progress bar.
+            callback: Called with the result so far; a true return value stops the run.
+
+        Returns:
+            The answer, with its error bars and the constraints that bind.
+
+        Raises:
+            ModelError: If the constraints cannot all hold, or the model's data is not valid.
+            OracleError: If an oracle raises, or returns a wrong shape or a value that is not
+                finite.
+
+        Warns:
+            AccuracyWarning: If the status is `"optimal_inaccurate"` or `"unbounded"`.
+
+        Examples:
+            >>> t = cp.Variable(name="t")
+            >>> cost = isopt.Expectation(lambda t, x: t - x, t, stats.norm(5))
+            >>> isopt.Problem(cp.Minimize(cost)).solve(tol=1e-4, seed=0).gap < 1e-4
+            True
+        """
+        options = loop.Options(samples, tol, time_limit, seed, executor, checkpoint, verbose)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"`callback` must be a function of the result, not {callback!r}.")
+        self._result = None
+        compiled = self._model.compile()
+        parameters = parameter_values(self._model.parameters)
+
+        def result_of(outcome: Outcome, stopped: bool = True) -> Result:
+            return Result(Snapshot(compiled, outcome, parameters), stopped)
+
+        ending = loop.solve(
+            compiled.program,
+            compiled.theta.projector,
+            compiled.mu.projector,
+            _method(method, compiled),
+            *_starts(start, compiled),
+            options,
+            None if callback is None else lambda outcome: bool(callback(result_of(outcome))),
+        )
+        if ending.error is not None:
+            ending.error.point = _by_variable(ending.error.point, compiled)
+            ending.error.result = result_of(ending.outcome)
+            raise ending.error
+
+        self._result = result = result_of(ending.outcome, ending.stopped)
+        result._assign()
+        if result.status in ("optimal_inaccurate", "unbounded"):
+            warnings.warn("\n".join(ending.outcome.doubts), AccuracyWarning, stacklevel=2)
+        return result
+
+
+def _method(method: DualAveraging | ProjectedSGD | None, compiled: Compiled) -> Method[Any]:
+    if method is None:
+        return Default()
+    if not isinstance(method, DualAveraging | ProjectedSGD):
+        raise TypeError(
+            "`method` must be None, which tunes itself, or `isopt.DualAveraging(...)` or "
+            f"`isopt.ProjectedSGD(...)`, not {method!r}."
+        )
+    theta, sampled = compiled.theta, compiled.program.sampled
+    theta_shapes = tuple(v.shape for v in theta.variables if theta.columns[v.id].stop <= sampled)
+    return method._method(theta_shapes, tuple(mu.shape for mu in compiled.mu.variables))
+
+
+def _starts(start: Mapping[cp.Variable, Any] | None, compiled: Compiled) -> tuple[Array, Array]:
+    """The flat theta and mu to start from, which are NaN where the user gave no value."""
+    if start is not None and not isinstance(start, Mapping):
+        raise TypeError(
+            f"`start` must be a dict, {{variable: value}}, not of type {type(start).__name__}."
+        )
+    layouts = compiled.theta, compiled.mu
+    theta, mu = (np.full(layout.polyhedron.size, np.nan) for layout in layouts)
+    places = {
+        key: flat[columns]
+        for layout, flat in zip(layouts, (theta, mu), strict=True)
+        for key, columns in layout.columns.items()
+    }
+    for variable, value in (start or {}).items():
+        if not isinstance(variable, cp.Variable):
+            raise TypeError(
+                "Each key of `start` must be a whole variable or a family's `mu`, not an object "
+                f"of type {type(variable).__name__}."
+            )
+        if variable.id not in places:
+            raise ValueError(
+                f"`start` has a value for {variable.name()}, which is not a variable of this "
+                "problem. Use the same Variable objects that the problem was built from."
+            )
+        places[variable.id][:] = _flat_start(variable, value)
+    return theta, mu
+
+
+def _flat_start(variable: cp.Variable, value: Any) -> Array:
+    subject = f"The start for {variable.name()}"
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = dense(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{subject} must be an array of real numbers: {error}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{subject} must be finite. Leave a variable out to have isopt start it.")
+    if array.shape != variable.shape and not array.size == variable.size == 1:
+        raise ValueError(f"{subject} must have shape {variable.shape}, not {array.shape}.")
+    return array.ravel(order="F")
+
+
+def _by_variable(point: Array | None, compiled: Compiled) -> dict[cp.Variable, Any]:
+    """A flat point as `{variable: value}`. It may end after the columns that the oracles read."""
+    layout, flat = compiled.theta, np.zeros(0) if point is None else point
+    variables = (v for v in layout.variables if layout.columns[v.id].stop <= flat.size)
+    return {variable: plain(unflatten(layout, flat, variable)) for variable in variables}

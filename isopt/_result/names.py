@@ -1,0 +1,34 @@
+"""Names for single entries of variables and constraints."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from isopt._result.report import Standing
+from isopt._result.snapshot import Snapshot
+
+
+def variable_entry(snapshot: Snapshot, variable: cp.Variable, entry: int) -> str:
+    """`t`, `W[0, 2]`, or `w[Utils]` where the data names its columns."""
+    labels = snapshot.compiled.labels.get(variable.id)
+    return variable.name() + (f"[{labels[entry]}]" if labels else _index(variable.shape, entry))
+
+
+def constraint_entry(standing: Standing, entry: int) -> str:
+    """The name of the one variable entry that it bounds, or else its own index."""
+    layout = standing.layout
+    rows = standing.rows[standing.entries == entry]
+    columns = np.unique(layout.polyhedron.A[rows].nonzero()[1])
+    if columns.size == 1:
+        for variable in layout.variables:
+            place = layout.columns[variable.id]
+            if place.start <= columns[0] < place.stop:
+                return variable_entry(standing.snapshot, variable, columns[0] - place.start)
+    return _index(standing.owner.shape, entry)
+
+
+def _index(shape: tuple[int, ...], entry: int) -> str:
+    if not shape:
+        return ""
+    return f"[{', '.join(map(str, np.unravel_index(entry, shape, order='F')))}]"

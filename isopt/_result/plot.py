@@ -1,0 +1,135 @@
+"""A figure of a run's history."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from isopt._result import names
+from isopt._result.history import History
+from isopt._result.report import Standing, Standings
+from isopt._result.snapshot import Snapshot
+from isopt._result.tables import shorten
+from isopt._types import Array
+
+PANELS = 3  # the most for theta, and for mu; the last one takes all the variables that remain
+NAMED = 8  # the most lines of a panel that get a colour and a name; the others are grey
+NAMED_ROWS = 16  # with more binding entries than this, whole constraints are named instead
+NAME_WIDTH = 28
+WIDTH, PANEL_HEIGHT = 8.5, 2.0  # inches
+
+
+class RunFigure(Figure):
+    """A figure that a notebook shows once, whether or not it is a cell's value."""
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+        # IPython is showing it now, so pyplot must not show it again when the cell ends.
+        if self.canvas.required_interactive_framework is None:
+            pyplot.close(self)
+        return {}
+
+
+def plot(snapshot: Snapshot, standings: Standings, history: History) -> Figure:
+    """Panels for the variables, for the mus and for the binding entries, over the samples."""
+    compiled = snapshot.compiled
+    groups = [*_groups(compiled.theta.variables), *_groups(compiled.mu.variables)]
+    binding = [(s, activity) for s in standings.all if (activity := _activity(s, history)).any()]
+    count = len(groups) + bool(binding)
+    size = WIDTH, 0.8 + PANEL_HEIGHT * count
+    figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=RunFigure)
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+
+    # The start has no place on a logarithmic axis, so it stands just before the first step.
+    samples = history.samples.astype(float)
+    samples[samples == 0] = samples[1] / 2 if samples.size > 1 else 1
+    edges = np.append(samples, 1.05 * samples[-1])
+    panels[-1].set(xscale="log", xlabel="samples", xlim=(edges[0], edges[-1]))
+    for axes, variables in zip(panels, groups, strict=False):
+        _draw_paths(axes, snapshot, history, variables, samples)
+    if binding:
+        _draw_activity(panels[-1], binding, edges)
+    key = Line2D([], [], color="0.2", lw=0.7, alpha=0.4), Line2D([], [], color="0.2", lw=1.6)
+    figure.legend(key, ("raw", "averaged"), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _groups(variables: tuple[cp.Variable, ...]) -> list[tuple[cp.Variable, ...]]:
+    alone = [(variable,) for variable in variables[: PANELS - 1]]
+    return [*alone, variables[PANELS - 1 :]] if len(variables) >= PANELS else alone
+
+
+def _draw_paths(
+    axes: Axes,
+    snapshot: Snapshot,
+    history: History,
+    variables: tuple[cp.Variable, ...],
+    samples: Array,
+) -> None:
+    raw, averaged = (
+        np.hstack([_by_entry(path(variable)) for variable in variables])
+        for path in (history.raw, history.averaged)
+    )
+    entries = [(variable, entry) for variable in variables for entry in range(variable.size)]
+    order = np.argsort(-np.abs(averaged[-1]), kind="stable")
+    named, rest = np.sort(order[:NAMED]), order[NAMED:]
+    key = {}
+    for colour, column in zip((0, 1, 2, 3, 4, 5, 6, 9), named, strict=False):  # C7 is grey
+        axes.plot(samples, raw[:, column], color=f"C{colour}", lw=0.7, alpha=0.4)
+        (line,) = axes.plot(samples, averaged[:, column], color=f"C{colour}", lw=1.6, zorder=3)
+        key[line] = names.variable_entry(snapshot, *entries[column])
+    if rest.size:
+        lines = axes.plot(samples, averaged[:, rest], color="0.75", lw=0.5, zorder=1)
+        key[lines[0]] = f"{rest.size:,} smaller"
+    if len(entries) > 1:
+        labels = map(_text, key.values())
+        style: dict[str, Any] = {"fontsize": "small", "frameon": False, "labelspacing": 0.2}
+        axes.legend(key, labels, loc="center left", bbox_to_anchor=(1, 0.5), **style)
+    title = _text(", ".join(variable.name() for variable in variables))
+    axes.set_ylabel(title + "\n(sampler)" * snapshot.is_mu(variables[0]))
+
+
+def _activity(standing: Standing, history: History) -> Array:
+    """(entries, steps): whether each binds. Equalities always do, and so are left blank."""
+    equal = standing.layout.polyhedron.equal[standing.rows].all()
+    return _by_entry(history.active(standing.owner)).T * (0.0 if equal else 1.0)
+
+
+def _draw_activity(axes: Axes, binding: list[tuple[Standing, Array]], edges: Array) -> None:
+    """One band for each constraint, with one stripe for each entry that ever binds."""
+    stripes = [np.flatnonzero(activity.any(axis=1)) for _, activity in binding]
+    name_entries = sum(map(len, stripes)) <= NAMED_ROWS
+    ticks: dict[float, str] = {}
+    heights, rows, top = [], [], 0.0
+    for index, ((standing, activity), entries) in enumerate(zip(binding, stripes, strict=True)):
+        height = len(entries) if name_entries else 1
+        heights.append(np.linspace(top, top + height, len(entries), endpoint=False))
+        rows.append(activity[entries] * (1 + index % 2))
+        if name_entries and standing.owner.size > 1:
+            for place, entry in enumerate(entries):
+                name = _text(names.constraint_entry(standing, entry))
+                ticks[top + place + 0.5] = f"{_text(standing.label)}: {name}"
+        elif index % -(-len(binding) // NAMED_ROWS) == 0:
+            ticks[top + height / 2] = _text(standing.label)
+        top += height
+    shades = ListedColormap(["white", "#35618f", "#7fa6cf"])  # neighbouring constraints differ
+    levels = np.append(np.concatenate(heights), top)
+    axes.pcolormesh(edges, levels, np.vstack(rows), cmap=shades, vmin=0, vmax=2, rasterized=True)
+    axes.set_yticks(list(ticks), list(ticks.values()), fontsize="x-small")
+    axes.yaxis.tick_right()
+    axes.set(ylim=(top, 0), ylabel="active")
+
+
+def _by_entry(path: np.ndarray) -> np.ndarray:
+    return path.reshape(len(path), -1, order="F")
+
+
+def _text(name: str) -> str:
+    """A name as Matplotlib will print it, not read as mathematics."""
+    return shorten(name, NAME_WIDTH).replace("$", r"\$")

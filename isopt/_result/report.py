@@ -1,0 +1,211 @@
+"""The rows of a polyhedron, gathered into the entries of the user's constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+
+from isopt._result.intervals import ROUND_OFF
+from isopt._result.snapshot import Snapshot
+from isopt._solver.outcome import Rows
+from isopt._types import Array, Index, Mask
+
+if TYPE_CHECKING:
+    from isopt._compiler.layout import Layout, Origin
+
+CLEAR = 3.0  # a slack of this many standard errors is beyond the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """How a constraint stands at the answer, as arrays in the constraint's shape.
+
+    Attributes:
+        state: `"active"`, `"inactive"`, or `"undecided"` where the slack and the dual are both
+            within the sampling noise.
+        slack: The room that is left, in the constraint's own units.
+        dual: The dual value, with CVXPY's sign.
+        dual_error: Its standard error; NaN where it is not known, as for constraints on a `mu`.
+        settled_at: The sample count since which the entry's activity has not changed.
+
+    Examples:
+        >>> t = cp.Variable(2, name="t")
+        >>> cost = isopt.Expectation(lambda t, x: t - x, t, stats.norm([0, 5]))
+        >>> cap = t <= 2
+        >>> result = isopt.Problem(cp.Minimize(cost), [cap]).solve(samples=50_000, seed=0)
+        >>> report = result.report(cap)
+        >>> report.state.tolist(), report.dual.round(1).tolist()
+        (['inactive', 'active'], [0.0, 3.0])
+    """
+
+    state: NDArray[np.str_]
+    slack: Array
+    dual: Array
+    dual_error: Array
+    settled_at: Index
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """One constraint, or one variable's bounds, in one run. Arrays are flat, in Fortran order."""
+
+    snapshot: Snapshot
+    owner: cp.Constraint | cp.Variable
+    on_mu: bool
+    origins: tuple[Origin, ...]  # several if the owner is listed twice, or has several attributes
+
+    @cached_property
+    def rows(self) -> Index:
+        return np.concatenate([np.zeros(0, np.intp), *(o.rows for o in self.origins)])
+
+    @cached_property
+    def entries(self) -> Index:
+        """The entry that each of `rows` states."""
+        return np.concatenate([np.zeros(0, np.intp), *(o.entries for o in self.origins)])
+
+    @property
+    def label(self) -> str:
+        return ", ".join(dict.fromkeys(origin.label for origin in self.origins))
+
+    @property
+    def layout(self) -> Layout:
+        return self.snapshot.compiled.mu if self.on_mu else self.snapshot.compiled.theta
+
+    @property
+    def verdict(self) -> Rows:
+        """The solver's word on every row of the polyhedron."""
+        return self.snapshot.outcome.mu_rows if self.on_mu else self.snapshot.outcome.theta_rows
+
+    @property
+    def lifted(self) -> bool:
+        return any(origin.lifted for origin in self.origins)
+
+    @cached_property
+    def dual(self) -> Array:
+        return self._gather(np.add, self.verdict.multipliers[self.rows], 0.0)
+
+    @cached_property
+    def dual_error(self) -> Array:
+        errors = self.snapshot.outcome.errors
+        if self.on_mu or errors is None:
+            return np.full(self.owner.size, np.nan)
+        replicates = self._gather(np.add, errors.multipliers[:, self.rows].T, 0.0)
+        return np.linalg.norm(replicates, axis=1)
+
+    @cached_property
+    def slack(self) -> Array:
+        return self._slack_at(self._point)
+
+    @cached_property
+    def active(self) -> Mask:
+        active = self.active_at(self._point, self.verdict.active)
+        return active | (self.dual > 0) if self.lifted else active
+
+    @cached_property
+    def undecided(self) -> Mask:
+        """One row that is firmly active decides its entry, whatever the others do."""
+        doubtful = self.verdict.undecided
+        undecided = self._any(doubtful) & ~self._any(self.verdict.active & ~doubtful)
+        errors = self.snapshot.outcome.errors
+        if self.lifted and undecided.any() and errors is not None and not self.on_mu:
+            changes = [self._slack_at(self._point + error) - self.slack for error in errors.point]
+            clear = self.slack > CLEAR * np.linalg.norm(changes, axis=0)
+            undecided &= self.active | ~clear
+        return undecided
+
+    @cached_property
+    def state(self) -> NDArray[np.str_]:
+        return np.where(self.undecided, "undecided", np.where(self.active, "active", "inactive"))
+
+    @cached_property
+    def settled_at(self) -> Index:
+        """An entry is active since the first of its active rows, or slack since the last row."""
+        outcome, active = self.snapshot.outcome, self.verdict.active
+        trace = outcome.trace
+        latest = trace.latest.mu if self.on_mu else trace.latest.theta
+        settled = trace.mu_settled if self.on_mu else trace.theta_settled
+        settled = np.where(active == latest.active, settled, outcome.samples)
+        since = np.where(active, settled, outcome.samples)
+        first = self._gather(np.minimum, since[self.rows], outcome.samples)
+        last = self._gather(np.maximum, settled[self.rows], 0)
+        return np.where(self._any(active), first, last)
+
+    def active_at(self, point: Array, active_rows: Mask) -> Mask:
+        """The entries that are active at a point, given the rows that are."""
+        active = self._any(active_rows)
+        if not self.lifted:
+            return active
+        # Auxiliary columns with room to spare can make a row tight while its constraint is not.
+        polyhedron = self.layout.polyhedron
+        sizes = abs(polyhedron.A[self.rows]) @ np.abs(point) + np.abs(polyhedron.b[self.rows])
+        return self._slack_at(point) <= ROUND_OFF * self._gather(np.maximum, sizes, 0.0)
+
+    def shaped(self, flat: NDArray[Any]) -> Any:
+        """A copy in the owner's shape, or a NumPy scalar if that has no axes."""
+        return flat.reshape(self.owner.shape, order="F").copy()[()]
+
+    def report(self) -> Report:
+        fields = self.state, self.slack, self.dual, self.dual_error, self.settled_at
+        return Report(*map(self.shaped, fields))
+
+    @property
+    def _point(self) -> Array:
+        return self.snapshot.mu if self.on_mu else self.snapshot.theta
+
+    def _slack_at(self, point: Array) -> Array:
+        if self.lifted:
+            excess = self.snapshot.evaluate(self.owner.expr, point)
+            assert excess is not None  # a constraint holds no expectation
+            sign = 1 if isinstance(self.owner, cp.constraints.NonNeg) else -1
+            return sign * np.ravel(excess, order="F") + 0.0
+        polyhedron = self.layout.polyhedron
+        return self._gather(np.minimum, (polyhedron.b - polyhedron.A @ point)[self.rows], np.inf)
+
+    def _any(self, mask: Mask) -> Mask:
+        return self._gather(np.logical_or, mask[self.rows], False)
+
+    def _gather(self, combine: np.ufunc, values: NDArray[Any], empty: float) -> NDArray[Any]:
+        """Combine the values of each entry's rows."""
+        gathered = np.full((self.owner.size, *values.shape[1:]), empty, dtype=values.dtype)
+        with np.errstate(invalid="ignore"):
+            combine.at(gathered, self.entries, values)
+        return gathered
+
+
+class Standings:
+    """Those of all the constraints and variables of a run."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._known: dict[int, Standing] = {}
+        for on_mu, layout in enumerate((snapshot.compiled.theta, snapshot.compiled.mu)):
+            groups: dict[int, list[Origin]] = {}
+            for origin in layout.origins:
+                groups.setdefault(id(origin.owner), []).append(origin)
+            for key, origins in groups.items():
+                self._known[key] = Standing(snapshot, origins[0].owner, bool(on_mu), (*origins,))
+
+    @property
+    def all(self) -> list[Standing]:
+        return list(self._known.values())
+
+    def of(self, owner: cp.Constraint | cp.Variable) -> Standing:
+        if id(owner) in self._known:
+            return self._known[id(owner)]
+        if isinstance(owner, cp.Variable):
+            return Standing(self._snapshot, owner, self._snapshot.is_mu(owner), ())
+        if isinstance(owner, cp.Constraint):
+            raise ValueError(
+                "This constraint is not part of the problem that was solved. Writing a constraint "
+                "again makes a new one: keep the object, as in `cap = w <= 0.15`, and give that "
+                "same object to both the problem and the result."
+            )
+        raise TypeError(
+            "Expected one of the problem's constraints, or a variable for its attribute bounds, "
+            f"not an object of type {type(owner).__name__}."
+        )

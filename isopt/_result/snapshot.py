@@ -1,0 +1,163 @@
+"""The values that one run gives to the user's expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from isopt._model.expectation import Expectation
+from isopt._solver.outcome import Outcome
+from isopt._types import Array
+
+if TYPE_CHECKING:
+    from isopt._compiler.layout import Layout
+    from isopt._compiler.model import Compiled
+
+
+def dense(value: Any) -> Array:
+    """A new array of floats."""
+    return np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+
+def parameter_values(parameters: Iterable[cp.Parameter]) -> dict[int, Array]:
+    """A copy of the present value of each parameter that has one, by id."""
+    values = {p.id: p.value_sparse if p.attributes["sparsity"] else p.value for p in parameters}
+    return {key: dense(value) for key, value in values.items() if value is not None}
+
+
+def unflatten(layout: Layout, flat: Array, variable: cp.Variable) -> Array:
+    """A copy of a variable's part of a flat point, in the variable's shape."""
+    return np.array(flat[layout.columns[variable.id]].reshape(variable.shape, order="F"))
+
+
+def plain(array: Array) -> float | Array:
+    """A float in place of an array with no axes."""
+    return float(array) if array.ndim == 0 else array
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """An outcome, with the model as it stood. It never writes to the user's objects."""
+
+    compiled: Compiled
+    outcome: Outcome
+    parameters: Mapping[int, Array]
+
+    @cached_property
+    def theta(self) -> Array:
+        return _tidy(self.compiled.theta, self.outcome.point)
+
+    @cached_property
+    def mu(self) -> Array:
+        return _tidy(self.compiled.mu, self.outcome.mu)
+
+    @cached_property
+    def objective(self) -> float | None:
+        """The user's objective at the answer; None if some term has no value oracle."""
+        program, sign = self.compiled.program, self.compiled.sign
+        if any(term.value is None for term in program.terms):
+            return None
+        if self.outcome.unbounded:
+            return -sign * np.inf
+        return float(sign * (program.exact.value(self.theta) + self.weights @ self.outcome.terms))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the expectations in the objective that is minimised."""
+        return np.array([term.weight for term in self.compiled.program.terms], dtype=float)
+
+    def is_mu(self, variable: cp.Variable) -> bool:
+        """Whether a variable belongs to a sampler. Raises if the problem does not hold it."""
+        if variable.id in self.compiled.mu.columns:
+            return True
+        if variable.id in self.compiled.theta.columns:
+            return False
+        raise ValueError(
+            f"The variable {variable.name()} is not part of the problem that was solved. "
+            "Use the same Variable objects that the problem was built from."
+        )
+
+    def term(self, expectation: Expectation) -> int:
+        """An expectation's place among the terms."""
+        for index, known in enumerate(self.compiled.expectations):
+            if known is expectation:
+                return index
+        raise ValueError(
+            f"{expectation.name()} is not part of the objective that was solved, so the run has no "
+            "estimate of it. Keep the object that went into the objective, or estimate this one "
+            "in a problem whose constraints fix the variables."
+        )
+
+    def estimate(self, expectation: Expectation) -> float | None:
+        """An expectation at the answer; None if it has no value oracle."""
+        index = self.term(expectation)
+        known = self.compiled.program.terms[index].value is not None
+        return float(self.outcome.terms[index]) if known else None
+
+    def evaluate(self, expression: cp.Expression, flat: Array | None = None) -> Array | None:
+        """An expression at the answer; None if it holds an expectation with no value oracle.
+
+        For an expression of theta alone or of mu alone, `flat` is another point to take.
+        """
+
+        def value(leaf: cp.Expression) -> Array | float | None:
+            if isinstance(leaf, Expectation):
+                return self.estimate(leaf)
+            if self.is_mu(leaf):
+                return unflatten(self.compiled.mu, self.mu if flat is None else flat, leaf)
+            return unflatten(self.compiled.theta, self.theta if flat is None else flat, leaf)
+
+        if any([value(leaf) is None for leaf in unknowns(expression)]):
+            return None
+        with np.errstate(all="ignore"):
+            constant = self.substitute(expression, lambda leaf: cp.Constant(value(leaf)))
+            return dense(constant.value).reshape(expression.shape)
+
+    def substitute(
+        self, node: cp.Expression, replace: Callable[[cp.Expression], cp.Expression]
+    ) -> cp.Expression:
+        """A copy with the run's parameter values, and `replace(leaf)` for each of its unknowns."""
+        if isinstance(node, Expectation | cp.Variable):
+            return replace(node)
+        if isinstance(node, cp.Parameter):
+            return cp.Constant(self._parameter(node))
+        if not node.args:
+            return node
+        args = [self.substitute(arg, replace) for arg in node.args]
+        data = node.get_data() or ()
+        if any(isinstance(item, cp.Parameter) for item in data):  # an exponent, or Huber's M
+            data = [self._parameter(d) if isinstance(d, cp.Parameter) else d for d in data]
+            return type(node)(*args, *data)
+        return node.copy(args)
+
+    def _parameter(self, parameter: cp.Parameter) -> float | Array:
+        """Its value in the run, or its present value if the problem does not hold it."""
+        values = (
+            self.parameters if parameter.id in self.parameters else parameter_values([parameter])
+        )
+        if parameter.id not in values:
+            raise ValueError(f"The parameter {parameter.name()} has no value. Set its `.value`.")
+        return plain(values[parameter.id])
+
+
+def unknowns(node: cp.Expression) -> list[cp.Expression]:
+    """The expectations in an expression, and the variables outside them."""
+    if isinstance(node, Expectation | cp.Variable):
+        return [node]
+    return [leaf for arg in node.args for leaf in unknowns(arg)]
+
+
+def _tidy(layout: Layout, flat: Array) -> Array:
+    """The point without the round-off that would break a variable's attributes."""
+    flat = np.array(flat, dtype=float)
+    for variable in layout.variables:
+        if variable.attributes["symmetric"]:
+            matrix = unflatten(layout, flat, variable)
+            flat[layout.columns[variable.id]] = np.ravel(matrix + matrix.mT, order="F") / 2
+    return layout.polyhedron.clip(flat)

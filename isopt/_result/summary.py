@@ -1,0 +1,169 @@
+"""What a result says of itself on one screen: how it ended, what binds, and the variables."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from isopt._result import intervals, names
+from isopt._result.report import Standing, Standings
+from isopt._result.snapshot import Snapshot, unflatten
+from isopt._result.tables import Line, Page, Table, number, rough, with_error, wrap
+
+LEVEL = 0.95
+LINES = 23  # for the rows of both tables; with the facts and the headings, that makes 30
+FEWEST_LINES = 10  # that long warnings leave to the tables
+
+
+def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
+    compiled, doubts = snapshot.compiled, snapshot.outcome.doubts
+    binding = [s for s in standings.all if _shown(s).size]
+    binding.sort(key=lambda s: (s.on_mu, not s.undecided.any()))
+    slack = len(standings.all) - len(binding)
+    variables = [*compiled.theta.variables, *compiled.mu.variables]
+
+    lines = max(LINES - len(wrap(doubts)) - bool(doubts), FEWEST_LINES)
+    wanted = [sum(map(_wants, binding)) + bool(slack), sum(v.size for v in variables)]
+    for_constraints, for_variables = _share(wanted, lines)
+    tables = [_variables(snapshot, variables, for_variables)]
+    if standings.all:
+        tables.insert(0, _constraints(binding, slack, for_constraints))
+    return Page(_facts(snapshot, status), tables, doubts)
+
+
+def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
+    outcome, value = snapshot.outcome, snapshot.objective
+    if value is None:
+        objective = "not estimated (no value oracle)"
+    else:
+        objective, span = _estimate(value, *intervals.objective_interval(snapshot, LEVEL))
+        objective += f", {LEVEL:.0%} interval {span}"
+    gap = f"gap ≤ {rough(outcome.gap)}" if np.isfinite(outcome.gap) else "gap not known"
+    samples = [f"{outcome.samples:,}"]
+    if np.isfinite(outcome.effective_samples):
+        samples.append(f"{rough(outcome.effective_samples)} effective")
+    if np.isfinite(outcome.variance_reduction):
+        samples.append(f"variance reduction {rough(outcome.variance_reduction)}×")
+    return [
+        ("Status", status),
+        ("Objective", f"{objective}; {gap}"),
+        ("Samples", "; ".join(samples)),
+    ]
+
+
+def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
+    """The constraints that bind. If not all fit, those on mu and the undecided ones stay."""
+    room = budget - bool(slack or len(binding) > budget)
+    kept = sorted(binding, key=lambda s: not (s.on_mu or s.undecided.any()))[:room]
+    shown, hidden = [s for s in binding if s in kept], [s for s in binding if s not in kept]
+    lines = []
+    for standing, count in zip(shown, _share([_wants(s) for s in shown], room), strict=True):
+        lines += _constraint(standing, count)
+    remarks = []
+    if hidden:
+        undecided = sum(s.undecided.any() for s in hidden)
+        remarks.append(
+            f"… {len(hidden):,} more binding" + f", {undecided:,} undecided" * bool(undecided)
+        )
+    if slack:
+        remarks.append(f"{slack:,} {'other ' * bool(binding)}inactive")
+    if remarks:
+        lines.append(Line(("; ".join(remarks),)))
+    return Table(("Constraint", "State", f"Dual ({LEVEL:.0%})", "Since sample"), lines)
+
+
+def _constraint(standing: Standing, budget: int) -> list[Line]:
+    """A heading, then as many of the binding entries as fit."""
+    factor = intervals.quantile(standing.snapshot.outcome.errors, LEVEL)
+
+    def cells(entry: int) -> tuple[str, str, str]:
+        dual = standing.dual[entry]
+        shown = "" if np.isnan(dual) else with_error(dual, factor * standing.dual_error[entry])
+        return str(standing.state[entry]), shown, f"{standing.settled_at[entry]:,}"
+
+    label = standing.label + " (sampler)" * standing.on_mu
+    if standing.owner.size == 1:
+        return [Line((label, *cells(0)))]
+    active, undecided = (np.count_nonzero(standing.state == s) for s in ("active", "undecided"))
+    state = f"{active:,} of {standing.owner.size:,} active"
+    state += f", {undecided:,} undecided" * bool(undecided)
+    entries = _shown(standing)
+    fitting = entries.size if entries.size < budget else max(budget - 2, 0)
+    if not fitting:
+        duals = standing.dual[entries]
+        span = "" if np.isnan(duals).any() else _span(rough(duals.min()), rough(duals.max()))
+        return [Line((label, state, span, f"{standing.settled_at[entries].max():,}"))]
+    lines = [Line((label, state, "", ""))]
+    for entry in np.sort(entries[:fitting]):
+        lines.append(Line((names.constraint_entry(standing, entry), *cells(entry)), indented=True))
+    if fitting < entries.size:
+        lines.append(Line((f"… {entries.size - fitting:,} more",), indented=True))
+    return lines
+
+
+def _shown(standing: Standing) -> np.ndarray:
+    """The entries that bind or may: the undecided first, then by the size of their duals."""
+    order = np.lexsort((-np.abs(standing.dual), ~standing.undecided))
+    return order[(standing.active | standing.undecided)[order]]
+
+
+def _wants(standing: Standing) -> int:
+    return 1 if standing.owner.size == 1 else 1 + _shown(standing).size
+
+
+def _variables(snapshot: Snapshot, variables: list[cp.Variable], budget: int) -> Table:
+    shown = variables if len(variables) <= budget else variables[: budget - 1]
+    hidden = len(variables) - len(shown)
+    counts = _share([variable.size for variable in shown], budget - bool(hidden))
+    lines = []
+    for variable, count in zip(shown, counts, strict=True):
+        lines += _variable(snapshot, variable, count)
+    if hidden:
+        lines.append(Line((f"… {hidden:,} more variables",)))
+    return Table(("Variable", "Value", f"{LEVEL:.0%} interval"), lines)
+
+
+def _variable(snapshot: Snapshot, variable: cp.Variable, budget: int) -> list[Line]:
+    """All of its entries, or the largest and the range of the rest."""
+    on_mu, compiled = snapshot.is_mu(variable), snapshot.compiled
+    layout, flat = (compiled.mu, snapshot.mu) if on_mu else (compiled.theta, snapshot.theta)
+    values = unflatten(layout, flat, variable).ravel(order="F")
+    order = np.argsort(-np.abs(values), kind="stable")
+    fitting = values.size if values.size <= budget else budget - 1
+    entries, rest = np.sort(order[:fitting]), values[order[fitting:]]
+    if on_mu:
+        estimates = [(f"{values[entry] + 0.0:.3g}", "(sampler)") for entry in entries]
+    else:
+        columns = (layout.columns[variable.id].start + entries).tolist()
+        ends = intervals.interval(snapshot, intervals.Form.of_columns(snapshot, columns), LEVEL)
+        estimates = list(map(_estimate, values[entries], *ends))
+    lines = [
+        Line((names.variable_entry(snapshot, variable, entry), *estimate))
+        for entry, estimate in zip(entries, estimates, strict=True)
+    ]
+    if rest.size:
+        span = _span(f"{rest.min() + 0.0:.3g}", f"{rest.max() + 0.0:.3g}")
+        count = f"… {rest.size:,} more" if fitting else f"{rest.size:,} entries"
+        lines.append(Line((f"{count} of {variable.name()}{' (sampler)' * on_mu}: {span}",)))
+    return lines
+
+
+def _estimate(value: float, low: float, high: float) -> tuple[str, str]:
+    """A value and its interval, to the digits that the interval supports."""
+    if np.isnan(low) or np.isnan(high):
+        return number(value), "not known"
+    half = (high - low) / 2
+    return number(value, half), f"[{number(low, half)}, {number(high, half)}]"
+
+
+def _span(low: str, high: str) -> str:
+    return f"all {low}" if low == high else f"{low} to {high}"
+
+
+def _share(wanted: list[int], budget: int) -> list[int]:
+    """Split lines evenly, passing on to the others what a modest claimant leaves."""
+    granted = [0] * len(wanted)
+    for served, index in enumerate(np.argsort(wanted, kind="stable")):
+        granted[index] = min(wanted[index], budget // (len(wanted) - served))
+        budget -= granted[index]
+    return granted
