@@ -1,0 +1,1 @@
+"""CVXPY expressions as batched NumPy functions, with their gradients."""

@@ -1,0 +1,73 @@
+"""Small questions about CVXPY expressions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.promote import Promote
+from scipy import sparse
+
+from isopt._errors import ModelError
+
+# The most characters of an expression that a message quotes.
+QUOTED = 100
+
+
+def text(expression: cp.Expression, width: int = QUOTED) -> str:
+    """The expression on one short line."""
+    line = " ".join(expression.name().split())
+    return line if len(line) <= width else line[: width - 3] + "..."
+
+
+def is_random(expression: cp.Expression) -> bool:
+    """Whether the expression is itself a draw."""
+    return getattr(expression, "_is_random", False)
+
+
+def operands(expression: cp.Expression) -> list[cp.Expression]:
+    """The arguments, and expressions that an atom keeps beside them, such as an exponent."""
+    data = expression.get_data() if isinstance(expression, cp.atoms.atom.Atom) else None
+    return [*expression.args, *(item for item in data or () if isinstance(item, cp.Expression))]
+
+
+def parameters(expression: cp.Expression) -> list[cp.Parameter]:
+    """The parameters, draws included. CVXPY's own list leaves out some that are no arguments."""
+    if not expression.args:
+        return expression.parameters()
+    return list({p.id: p for arg in operands(expression) for p in parameters(arg)}.values())
+
+
+def is_fixed(expression: cp.Expression) -> bool:
+    """Whether the expression holds neither a variable nor a draw."""
+    return not expression.variables() and not any(map(is_random, parameters(expression)))
+
+
+def unpromoted(expression: cp.Expression) -> cp.Expression:
+    """The scalar that the expression repeats, or else the expression."""
+    repeats = isinstance(expression, Promote | cp.broadcast_to) and expression.args[0].size == 1
+    return unpromoted(expression.args[0]) if repeats else expression
+
+
+def current_value(expression: cp.Expression, keep_sparse: bool = False) -> Any:
+    """A checked copy of a fixed expression's value, under a leading axis unless it is sparse."""
+    for parameter in parameters(expression):
+        if parameter.value is None:
+            name = parameter.name()
+            raise ModelError(f"The parameter {name} has no value. Set `{name}.value` first.")
+    with np.errstate(all="ignore"):
+        value = expression.value
+    if not sparse.issparse(value):
+        entries = value = np.array(value, dtype=float).reshape(1, *expression.shape)
+    elif keep_sparse and expression.ndim == 2:
+        value = sparse.csr_array(value, dtype=float, copy=True)
+        entries = value.data
+    else:
+        entries = value = value.toarray().astype(float).reshape(1, *expression.shape)
+    if not np.isfinite(entries).all():
+        raise ModelError(
+            f"{text(expression)} holds NaN or infinity. Give every constant and parameter finite "
+            "values, inside the domains of the atoms that take them."
+        )
+    return value
