@@ -9,10 +9,12 @@ import numpy as np
 from isopt._projection.elimination import CANCELLED
 from isopt._projection.face import Face
 from isopt._projection.polyhedron import Polyhedron
-from isopt._types import Array, Mask
+from isopt._types import Array, Index, Mask
 
 # A slack this small beside its row's terms is round-off, with room for long sums.
 ROUND_OFF = 1e-13
+# Nearly dependent rows magnify round-off. Past this share, no point is better than a wrong one.
+TOLERABLE = 1e-7
 # Swaps that converge do so in a handful of rounds.
 SWAPS = 12
 
@@ -20,7 +22,7 @@ SWAPS = 12
 class Infeasible(Exception):
     """No point satisfies all of `rows`, though some point satisfies all but any one of them."""
 
-    def __init__(self, rows: np.ndarray) -> None:
+    def __init__(self, rows: Index) -> None:
         super().__init__(rows)
         self.rows = rows
 
@@ -42,6 +44,13 @@ class Candidate:
         self.pulling = (self.multipliers < 0) > polyhedron.equal
         self.optimal = not np.count_nonzero(self.violated | self.pulling)
 
+    def verified(self) -> Candidate:
+        """This candidate, once all that stands against it is round-off."""
+        if (self.violated & (np.abs(self.slack) > TOLERABLE * self.terms)).any():
+            raise FloatingPointError("the constraints are too nearly dependent to project on")
+        self.multipliers[self.pulling] = 0.0
+        return self
+
 
 class Search:
     """One projection's search among the faces that `face` factorises."""
@@ -54,6 +63,25 @@ class Search:
 
     def on(self, active: Mask) -> Candidate:
         return Candidate(self._polyhedron, self._face(active), self._linear, self._centre)
+
+    def enter(self, y: Array) -> Candidate:
+        """The face of the rows that have rough multipliers y, less the weakest dependent ones."""
+        polyhedron = self._polyhedron
+        active = ((y > 0) | polyhedron.equal) & polyhedron.simple.needed
+        candidate = self.on(active)
+        for row in (active > candidate.face.working).nonzero()[0][:SWAPS]:
+            if candidate.optimal:
+                break
+            sign = -1.0 if candidate.slack[row] > 0 else 1.0
+            direction = self._dependence(candidate.face, row, sign)
+            if not (falling := (direction < 0) & ~polyhedron.equal).any():
+                direction = -direction
+                falling = (direction < 0) & ~polyhedron.equal
+            if falling.any():
+                y, weakest = _advance(y, direction, falling)
+                active[weakest] = False
+                candidate = self.on(active)
+        return candidate
 
     def swap(self, candidate: Candidate) -> Candidate:
         """Add every violated row and drop every row that pulls. This is fast, but may cycle."""
@@ -69,7 +97,12 @@ class Search:
             candidate = self.on(active)
         return candidate
 
-    def finish(self, candidate: Candidate) -> Candidate:
+    def settle(self, guess: Candidate) -> Candidate:
+        """The optimum, from any guess."""
+        swapped = self.swap(guess)
+        return swapped if swapped.optimal else self._ascend(guess)
+
+    def _ascend(self, candidate: Candidate) -> Candidate:
         """Goldfarb and Idnani's method: add one violated row at a time, and let none pull."""
         while candidate.pulling.any():
             candidate = self.on(candidate.face.working & ~candidate.pulling)
@@ -84,7 +117,7 @@ class Search:
             violated[done] = False
             rows = violated.nonzero()[0]
             if not rows.size:
-                return candidate
+                return candidate.verified()
             distances = np.abs(candidate.slack[rows]) / lengths[rows]
             done.append(int(rows[distances.argmax()]))
             candidate = self._add(candidate, done[-1])
@@ -97,31 +130,34 @@ class Search:
         active = candidate.face.working.copy()
         active[row] = True
         while True:
-            face = self._face(active)
-            if np.array_equal(face.working, active):
+            if np.array_equal(self._face(active).working, active):
                 target = self.on(active)
-                if not (target.pulling & droppable).any():
-                    return target
                 direction, falling = target.multipliers - y, target.pulling & droppable
+                if not falling.any():
+                    return target
             else:
-                direction = self._dependence(active, row, -np.sign(candidate.slack[row]))
+                others = self._face(active & (np.arange(active.size) != row))
+                direction = self._dependence(others, row, -np.sign(candidate.slack[row]))
                 if abs(candidate.slack[row]) <= CANCELLED * np.abs(direction) @ candidate.terms:
                     return candidate
                 falling = (direction < 0) & droppable
-                if not falling.any():
+                if not falling.any():  # A single dependence among rows is irreducible.
                     raise Infeasible(direction.nonzero()[0])
-            rows = falling.nonzero()[0]
-            steps = y[rows] / -direction[rows]
-            y = np.maximum(y + steps.min() * direction, 0.0)
-            active[rows[steps.argmin()]] = False
+            y, weakest = _advance(y, direction, falling)
+            active[weakest] = False
 
-    def _dependence(self, active: Mask, row: int, sign: float) -> Array:
-        """The weights that sum the active rows to zero. Without `row` they are independent."""
+    def _dependence(self, face: Face, row: int, sign: float) -> Array:
+        """The weights that sum to zero a face's rows and one more that depends on them."""
         polyhedron = self._polyhedron
-        others = active.copy()
-        others[row] = False
-        weights = self._face(others).balance(sign * polyhedron.rows(np.array([row]))[0])
+        weights = face.balance(sign * polyhedron.rows(np.array([row]))[0])
         shares = np.abs(weights) * polyhedron.lengths(polyhedron.units)
         weights[shares <= CANCELLED * shares.max()] = 0.0
         weights[row] = sign
         return weights
+
+
+def _advance(y: Array, direction: Array, falling: Mask) -> tuple[Array, int]:
+    """Move the multipliers until the first of the falling ones vanishes, and name its row."""
+    rows = falling.nonzero()[0]
+    steps = y[rows] / -direction[rows]
+    return np.maximum(y + steps.min() * direction, 0.0), int(rows[steps.argmin()])

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import heapq
+
 import numpy as np
+from scipy import sparse
 
 from isopt._types import Array, Index
 
 # What is left of a sum is round-off if it is this small beside the terms.
 CANCELLED = 1e-11
+# A sparse pivot may be this share of the largest entry, if that keeps the rows sparser.
+PIVOT = 0.7
 
 
 def eliminate(rows: Array, scale: Array, units: Array) -> tuple[Index, Index, Array, Array]:
@@ -24,8 +29,9 @@ def eliminate(rows: Array, scale: Array, units: Array) -> tuple[Index, Index, Ar
     """
     count, size = rows.shape
     table = np.concatenate([rows, np.eye(count)], axis=1)
-    lengths = (np.abs(rows) / units).max(axis=1, initial=0.0)
-    kept, basic = [], []
+    lengths = np.abs(rows).dot(1 / units)
+    kept: list[int] = []
+    basic = []
     for i, row in enumerate(table):
         if not lengths[i]:
             continue
@@ -45,5 +51,36 @@ def eliminate(rows: Array, scale: Array, units: Array) -> tuple[Index, Index, Ar
         kept.append(i)
         basic.append(j)
     index = np.array(kept, np.intp)
-    table = table[index]
-    return index, np.array(basic, np.intp), table[:, :size], table[:, size + index]
+    table = table.take(index, axis=0)
+    return index, np.array(basic, np.intp), table[:, :size], table.take(size + index, axis=1)
+
+
+def eliminate_sparse(rows: sparse.csr_array, scale: Array, units: Array) -> tuple[Index, Index]:
+    """(kept, basic) as `eliminate` gives them, but taking the shortest rows first."""
+    crowding = np.bincount(rows.indices, minlength=rows.shape[1]).tolist()
+    starts, columns = rows.indptr.tolist(), rows.indices.tolist()
+    values, weights = (rows.data / units[rows.indices]).tolist(), (units / scale).tolist()
+    kept: list[int] = []
+    turn: dict[int, int] = {}  # of each basic column
+    pivots: list[tuple[int, dict[int, float], float]] = []  # column, other entries, largest term
+    for i in np.argsort(np.diff(rows.indptr), kind="stable").tolist():
+        row = {columns[k]: values[k] for k in range(starts[i], starts[i + 1])}
+        peak = max(map(abs, row.values()), default=0.0)
+        waiting = sorted(turn[j] for j in row if j in turn)
+        while waiting:
+            column, others, size = pivots[heapq.heappop(waiting)]
+            times = row.pop(column)
+            peak = max(peak, abs(times) * size)
+            for j, value in others.items():
+                if j in turn and j not in row:
+                    heapq.heappush(waiting, turn[j])
+                row[j] = row.get(j, 0.0) - times * value
+        sizes = {j: abs(v) * weights[j] for j, v in row.items() if abs(v) > CANCELLED * peak}
+        if sizes:
+            least = PIVOT * max(sizes.values())
+            column = min((j for j in sizes if sizes[j] >= least), key=crowding.__getitem__)
+            pivot = row.pop(column)
+            turn[column] = len(pivots)
+            pivots.append((column, {j: v / pivot for j, v in row.items() if v}, peak / abs(pivot)))
+            kept.append(i)
+    return np.array(kept, np.intp), np.array(list(turn), np.intp)

@@ -6,15 +6,14 @@ import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._projection.polyhedron import Polyhedron
-from isopt._projection.subspace import DenseSubspace
+from isopt._projection.subspace import subspace
 from isopt._types import Array, Mask
 
 
 class Face:
     """The factorised KKT system of some rows in a metric.
 
-    Bounds pin their columns and leave the system. Dependent rows leave it too, bounds and
-    equalities last.
+    Bounds pin their columns and leave the system. So do other rows that depend on the rest.
 
     Attributes:
         working: The independent rows that remain.
@@ -38,7 +37,7 @@ class Face:
         corner = np.zeros(polyhedron.size)
         corner[self._pinned] = table.value[bounds]
 
-        self._subspace = DenseSubspace(polyhedron, general, free, corner, metric)
+        self._subspace = subspace(polyhedron, general, free, corner, metric)
         self.working: Mask = np.zeros(active.size, bool)
         self.working[bounds] = self.working[self._subspace.kept] = True
 
@@ -52,12 +51,13 @@ class Face:
 
     def balance(self, normal: Array) -> Array:
         """The y with A'y = -normal, for a vector or columns that the face's rows span."""
-        subspace = self._subspace
+        space = self._subspace
         y = np.zeros(self.working.shape + normal.shape[1:])
-        if subspace.kept.size:
-            y[subspace.kept] = weights = subspace.balance(normal)
-            normal = normal + subspace.rows.T.dot(weights)
-        y[self._bounds] = (normal[self._pinned].T * self._inverse).T
+        if space.kept.size:
+            y[space.kept] = weights = space.balance(normal)
+            normal = normal + space.rows.T.dot(weights)
+        inverse = self._inverse if normal.ndim == 1 else self._inverse[:, None]
+        y[self._bounds] = normal[self._pinned] * inverse
         return y
 
     def minimise(self, linear: Array, centre: Array) -> tuple[Array, Array, Array]:

@@ -36,7 +36,8 @@ class Metric:
 
     def __matmul__(self, x: Array) -> Array:
         """P @ x, for a vector or for columns."""
-        return (self.diagonal * x.T).T + self.factor.dot(self.factor.T.dot(x))
+        diagonal = self.diagonal if x.ndim == 1 else self.diagonal[:, None]
+        return diagonal * x + self.factor.dot(self.factor.T.dot(x))
 
     def full_diagonal(self) -> Array:
         """The diagonal of P."""
@@ -58,7 +59,7 @@ class Metric:
             diagonal = self.diagonal
             return lambda v: (v.T / diagonal).T
         if size > max(4 * rank, 2 * LOW_RANK):
-            return _low_rank_solver(self.diagonal, self.factor)
+            return low_rank_solver(self.diagonal, self.factor)
         return _dense_solver(self.diagonal, self.factor)
 
 
@@ -85,16 +86,24 @@ def _invert_upper(upper: Array) -> Array:
     return inverse
 
 
-def _low_rank_solver(diagonal: Array, factor: Array) -> Callable[[Array], Array]:
+def low_rank_solver(
+    diagonal: Array, factor: Array, project: Callable[[Array], Array] = lambda v: v
+) -> Callable[[Array], Array]:
+    """The inverse of a metric, in work that is linear in its size.
+
+    To invert it on a subspace, give the orthogonal projection on that subspace, in the
+    coordinates x * sqrt(diagonal).
+    """
     root = np.sqrt(diagonal)
-    axes, lengths, _ = np.linalg.svd(factor / root[:, None], full_matrices=False)
-    shrink = 1 / (1 + lengths**2)
+    axes, lengths, _ = np.linalg.svd(project(factor / root[:, None]), full_matrices=False)
+    shrink = lengths**2 / (1 + lengths**2)
+    keep = 1 / (1 + lengths**2)
 
     def solve(v: Array) -> Array:
-        rest = v.T / root
+        rest = project((v.T / root).T).T
         along = rest @ axes
         rest = rest - along @ axes.T
-        # Round-off left along the axes would swamp the shrunken part, so remove it again.
-        return ((rest + (along * shrink - rest @ axes) @ axes.T) / root).T
+        # Round-off left along the axes would swamp the little that is kept, so remove it again.
+        return ((rest + (along * keep - (rest @ axes) * shrink) @ axes.T) / root).T
 
     return solve

@@ -45,7 +45,7 @@ def nearest(target: Array, B: Array, slack: Array) -> tuple[Array, Array]:
 
     if (np.abs(room) <= tolerance)[violated | (multipliers != 0)].all():
         return point, multipliers
-    return _by_faces(target, B, slack, multipliers > 0)
+    return _by_faces(target, B, slack, multipliers)
 
 
 def _least_distance(rows: Array, excess: Array) -> Array:
@@ -63,12 +63,12 @@ def _least_distance(rows: Array, excess: Array) -> Array:
     return weights * (unit / max(residual**2, EXACT))
 
 
-def _by_faces(target: Array, B: Array, slack: Array, guess: np.ndarray) -> tuple[Array, Array]:
+def _by_faces(target: Array, B: Array, slack: Array, guess: Array) -> tuple[Array, Array]:
     """The slow and sure way, for rows so nearly dependent that NNLS loses accuracy."""
     polyhedron = Polyhedron(sparse.csr_array(B), np.maximum(slack, 0), np.zeros(slack.size, bool))
     metric = Metric.of_diagonal(np.ones(target.size))
     search = Search(
         polyhedron, lambda rows: Face(polyhedron, rows, metric), -target, np.zeros(target.size)
     )
-    found = search.finish(search.swap(search.on(guess & polyhedron.simple.needed)))
-    return found.point, np.maximum(found.multipliers, 0.0)
+    found = search.settle(search.enter(guess))
+    return found.point, found.multipliers

@@ -80,7 +80,7 @@ class Polyhedron:
     def rows(self, index: Index) -> Array:
         """Some rows of A, dense."""
         if isinstance(self.matrix, np.ndarray):
-            return self.matrix[index]
+            return self.matrix.take(index, axis=0)
         return self.entries[index].toarray()
 
     def clip(self, x: Array) -> Array:
@@ -101,9 +101,11 @@ class Polyhedron:
         loose, tied = np.flatnonzero(free & ~tied), np.flatnonzero(tied)
 
         _, basic, reduced, _ = eliminate(rows[:, tied], scale[tied], self.units[tied])
-        moves = np.eye(tied.size)
-        moves[basic] -= reduced
-        moves = np.delete(moves, basic, axis=1) * scale[tied, None]
+        others = np.delete(np.arange(tied.size), basic)
+        moves = np.zeros((tied.size, others.size))
+        moves[others, np.arange(others.size)] = 1.0
+        moves[basic] = -reduced[:, others]
+        moves *= scale[tied, None]
         moving = moves.any(axis=1)
 
         basis = np.zeros((self.size, loose.size + moves.shape[1]))

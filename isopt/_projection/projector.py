@@ -83,8 +83,7 @@ class Projector:
         last = self._last
         found = last and search.swap(search.on(last.face.working))
         if found is None or not found.optimal:
-            found = search.finish(search.swap(search.on(self._guess(linear, centre, metric))))
-            found.multipliers[found.pulling] = 0.0
+            found = search.settle(search.enter(self._guess(linear, centre, metric)))
         self._last = found
 
         # At a degenerate point, history decides which rows are working, but not which are tight.
@@ -95,14 +94,16 @@ class Projector:
                 point = whole.point
         return Projection(polyhedron.clip(point), found.multipliers.copy(), found.tight)
 
-    def _guess(self, linear: Array, centre: Array, metric: Metric) -> Mask:
+    def _guess(self, linear: Array, centre: Array, metric: Metric) -> Array:
         polyhedron, last = self.polyhedron, self._last
+        if (impossible := polyhedron.b == -np.inf).any():
+            raise Infeasible(impossible.nonzero()[0][:1])
         if not polyhedron.entries.nnz:
-            return polyhedron.equal
+            return np.zeros(polyhedron.b.size)
         if self._splitting is None:
             self._splitting = Splitting(polyhedron)
         if last is None:
             start = polyhedron.clip(centre), np.zeros(polyhedron.b.size)
         else:
             start = last.point, last.multipliers
-        return self._splitting.guess(linear, centre, metric, *start) & polyhedron.simple.needed
+        return self._splitting.guess(linear, centre, metric, *start)

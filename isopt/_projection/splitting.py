@@ -12,9 +12,11 @@ from scipy import sparse
 
 from isopt._projection.metric import DENSE_LIMIT, LOW_RANK, Metric
 from isopt._projection.polyhedron import Polyhedron
-from isopt._types import Array, Mask
+from isopt._types import Array
 
 RHO = 0.1  # OSQP's own first step size
+# A target this many widths away picks the same face as any farther one, and OSQP can reach it.
+FAR = 1e4
 SETTINGS = {
     "verbose": False,
     "polishing": False,  # The face's own KKT system does this, and prints nothing.
@@ -53,32 +55,34 @@ class Splitting:
         pattern = sparse.eye_array(size + extra) if extra else np.triu(np.ones((size, size)))
         self._P = sparse.csc_matrix(pattern)
 
-    def guess(self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array) -> Mask:
-        """The rows that seem to bind, starting from the point x and the multipliers y."""
+    def guess(self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array) -> Array:
+        """Rough multipliers, zero where a row seems slack, from a start at x with multipliers y."""
         polyhedron, padding = self._polyhedron, np.zeros(self._extra)
         if metric is not self._metric:
             self._load(metric)
         gradient = (linear + metric @ (x - centre)) / metric.scale
         slack = (polyhedron.b - polyhedron.matrix.dot(x)) / self._lengths
-        excess = np.where(polyhedron.equal, np.abs(slack), -slack)
-        unit = max(np.abs(gradient).max(), excess.max())
-        if not 0 < unit < np.inf:
-            return polyhedron.equal
+        excess = np.where(polyhedron.equal, np.abs(slack), -slack).max()
+        force = max(np.abs(gradient).max(), excess)
+        if not 0 < force < np.inf:
+            return np.zeros(slack.size)
+
+        # The unit of length is how far x may move: to the target, or across the polyhedron.
+        width = np.abs(slack[np.isfinite(slack) & ~polyhedron.tight(x)])
+        unit = min(force, max(width.max(initial=0.0), excess) or force)
+        pull = min(force / unit, FAR)
         slack = np.minimum(slack, 1e20 * unit) / unit
         self._solver.update(
-            q=np.concatenate([gradient / unit, padding]),
+            q=np.concatenate([gradient / force * pull, padding]),
             l=np.concatenate([np.where(polyhedron.equal, slack, -np.inf), padding]),
             u=np.concatenate([slack, padding]),
         )
-        self._solver.update_settings(rho=RHO)
-        y = np.clip(y * self._lengths, -1e3 * unit, 1e3 * unit) / unit
+        self._solver.update_settings(rho=RHO * pull)
+        y = np.clip(y * self._lengths, -FAR * force, FAR * force) / force * pull
         self._solver.warm_start(x=np.zeros(x.size + self._extra), y=np.concatenate([y, padding]))
         found = self._solve()
-        if "infeasible" in found.info.status:
-            push = found.prim_inf_cert[: slack.size]
-            return polyhedron.equal | (push > 1e-6 * np.abs(push).max())
-        room = slack - polyhedron.matrix.dot(found.x[: x.size] / metric.scale) / self._lengths
-        return polyhedron.equal | (found.y[: slack.size] > np.maximum(room, 1e-12))
+        y = (found.prim_inf_cert if "infeasible" in found.info.status else found.y)[: slack.size]
+        return np.where(y > 1e-9 * np.abs(y).max(), y, 0.0) / self._lengths
 
     def _load(self, metric: Metric) -> None:
         self._metric = None  # until the solver holds it, in case of an interrupt
