@@ -1,0 +1,107 @@
+"""A batch boiled down to what refinement needs, small enough to send back from a worker."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from isopt._sampling.sampler import Draws
+from isopt._solver import tilting, weighting
+from isopt._solver.program import Stream
+from isopt._types import Array
+
+TOP = 128  # the largest sizes that are kept: enough to know a tail index to about a tenth
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """Sums over draws of a = w |v|, where w is the likelihood ratio and v a draw's vector."""
+
+    rows: int
+    total: Array  # of w v
+    first: float  # of a
+    second: float  # of a**2
+    plain: float  # of w |v|**2, which plain sampling would have for `second`
+    top: Array  # the largest a, in no order
+
+    @classmethod
+    def of(cls, vectors: Array, weights: Array) -> Sizes:
+        norms = weighting.norms(vectors)
+        a = weights * norms
+        return cls(len(a), weights @ vectors, a.sum(), a @ a, a @ norms, _largest(a[a > 0]))
+
+    def __add__(self, other: Sizes) -> Sizes:
+        return Sizes(
+            self.rows + other.rows,
+            self.total + other.total,
+            self.first + other.first,
+            self.second + other.second,
+            self.plain + other.plain,
+            _largest(np.concatenate([self.top, other.top])),
+        )
+
+    @property
+    def effective(self) -> float:
+        return self.first**2 / self.second if self.second > 0 else 0.0
+
+    def variance(self, plain: bool = False) -> float:
+        """Of one independent draw, from the sampler or from the law itself."""
+        second = self.plain if plain else self.second
+        return max(second - self.total @ self.total / self.rows, 0.0) / self.rows
+
+
+def _largest(a: Array) -> Array:
+    return np.partition(a, -TOP)[-TOP:] if len(a) > TOP else a
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Sums over the draws of one stream."""
+
+    gradients: Array  # (terms, sampled columns), without the terms' weights
+    values: Array  # (terms,); NaN with no value oracle
+    sizes: Sizes  # of the stream's gradient in the gauge, or of its value if there is no gauge
+    value_sizes: Sizes
+    pull: tilting.Pull | None  # on mu, from the first draws alone
+
+    def __add__(self, other: Summary) -> Summary:
+        return Summary(
+            self.gradients + other.gradients,
+            self.values + other.values,
+            self.sizes + other.sizes,
+            self.value_sizes + other.value_sizes,
+            self.pull,
+        )
+
+
+def summarise(
+    stream: Stream,
+    draws: Draws,
+    gradients: Sequence[Sequence[Array]],
+    values: Sequence[Sequence[Array]],
+    columns: int,
+    gauge: Array | None,
+    mu: Array | None,
+) -> Summary:
+    """Reduce the oracles' output. The pull on the sampler is found only if `mu` is given."""
+    rows, weights = len(draws.log_ratio), np.exp(draws.log_ratio)
+    gradient_sums = np.zeros((len(stream.terms), columns))
+    value_sums = np.full(len(stream.terms), np.nan)
+    losses = np.zeros((rows, 1))
+    vectors = losses if gauge is None else np.zeros((rows, gauge.shape[1]))
+    for index, term in enumerate(stream.terms):
+        for argument, part in zip(term.arguments, gradients[index], strict=True):
+            constant, rest = weighting.split(part, draws.log_ratio)
+            gradient_sums[index, argument.columns] += rows * constant + weights @ rest
+            if gauge is not None:
+                vectors += np.dot(rest, term.weight * gauge[argument.columns])
+        for part in values[index]:
+            constant, rest = weighting.split(part, draws.log_ratio)
+            value_sums[index] = (rows * constant + weights @ rest)[0]
+            losses += term.weight * rest
+    pull = None if mu is None else tilting.pull(stream, draws, weighting.norms(vectors), mu)
+    return Summary(
+        gradient_sums, value_sums, Sizes.of(vectors, weights), Sizes.of(losses, weights), pull
+    )
