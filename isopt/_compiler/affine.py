@@ -1,0 +1,135 @@
+"""The coefficients of an expression, from CVXPY's own back ends but without its solving chain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.real import real
+from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
+from cvxpy.lin_ops import lin_utils
+from cvxpy.lin_ops.lin_op import CONSTANT_ID
+from scipy import sparse
+
+from isopt._compiler.text import describe
+from isopt._compiler.tree import constant, is_linear_atom
+from isopt._errors import ModelError
+from isopt._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """An expression as `matrix @ x + weights @ atoms + offset`, all flat in Fortran order."""
+
+    matrix: sparse.csr_array
+    offset: Array
+    atoms: tuple[cp.Expression, ...]  # the outermost nodes that are not linear
+    weights: sparse.csr_array | None  # their entries end to end; None if there are none
+
+
+def end_to_end(variables: Iterable[cp.Variable]) -> dict[int, slice]:
+    """Each variable's columns, by its id."""
+    columns, start = {}, 0
+    for variable in variables:
+        columns[variable.id] = slice(start, start + variable.size)
+        start += variable.size
+    return columns
+
+
+def affine_map(
+    expression: cp.Expression, variables: Sequence[cp.Variable]
+) -> tuple[sparse.csr_array, Array]:
+    """The matrix and offset of an affine expression, over the variables end to end."""
+    parts = split(expression, end_to_end(variables), sum(v.size for v in variables))
+    if parts.atoms:
+        raise ModelError(
+            f"`{describe(expression)}` is not affine in the variables, "
+            f"because of `{describe(parts.atoms[0])}`."
+        )
+    return parts.matrix, parts.offset
+
+
+def split(expression: cp.Expression, columns: Mapping[int, slice], width: int) -> Split:
+    """Read an expression as an affine map of the variables and of its nonlinear atoms."""
+    graph = _Graph(columns, width)
+    root = graph.convert(expression)
+    size, total = int(expression.size), graph.width
+    row = column = np.zeros(0, dtype=np.int64)
+    data = np.zeros(0)
+    if size:
+        backend = cp.CPP_CANON_BACKEND if graph.simple else cp.SCIPY_CANON_BACKEND
+        tensor = get_problem_matrix(
+            [root], total, graph.starts, {CONSTANT_ID: 1}, {CONSTANT_ID: 0}, size, backend
+        ).tocsc()  # one column: [matrix, weights, offset], flat in Fortran order
+        stored = tensor.data != 0
+        column, row = np.divmod(tensor.indices[stored].astype(np.int64), size)
+        data = tensor.data[stored]
+
+    def between(low: int, high: int) -> sparse.csr_array:
+        inside = (low <= column) & (column < high)
+        entries = (data[inside], (row[inside], column[inside] - low))
+        return sparse.csr_array(entries, shape=(size, high - low))
+
+    last = column == total
+    offset = np.bincount(row[last], data[last], size).astype(float)
+    atoms = tuple(graph.atoms.values())
+    return Split(between(0, width), offset, atoms, between(width, total) if atoms else None)
+
+
+def widen(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
+    """The matrix with columns of zeros added last."""
+    if matrix.shape[1] == width:
+        return matrix
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
+class _Graph:
+    """CVXPY's linear operators for a tree, with numbers for parameters and columns for atoms."""
+
+    def __init__(self, columns: Mapping[int, slice], width: int) -> None:
+        self.columns = columns
+        self.width = width
+        self.starts: dict[int, int] = {}
+        self.atoms: dict[int, cp.Expression] = {}
+        self.simple = True  # whether the C++ back end, which is the quickest, can take it
+
+    def convert(self, node: cp.Expression) -> Any:
+        supported = getattr(node, "_supports_cpp", lambda: True)()
+        self.simple = self.simple and supported and node.ndim <= 2 and node.size > 0
+        if isinstance(node, cp.Variable):
+            if node.id not in self.columns:
+                raise ModelError(f"`{node.name()}` is not among this problem's variables.")
+            self.starts[node.id] = self.columns[node.id].start
+            return lin_utils.create_var(node.shape, node.id)
+        if node.is_constant():
+            return cp.Constant(constant(node)).canonical_form[0]
+        if not is_linear_atom(node):
+            if node.id not in self.atoms:
+                self.atoms[node.id] = node
+                self.starts[node.id] = self.width
+                self.width += node.size
+            return lin_utils.create_var(node.shape, node.id)
+        if isinstance(node, cp.cumsum):
+            return self.convert(_cumsum_as_product(node))
+        if isinstance(node, real) or not isinstance(node, AffAtom):  # x.real and x**1
+            return self.convert(node.args[0])
+        arguments = [self.convert(argument) for argument in node.args]
+        return node.graph_implementation(arguments, node.shape, node.get_data())[0]
+
+
+def _cumsum_as_product(node: cp.cumsum) -> cp.Expression:
+    """The same running sums without the auxiliary variables that CVXPY gives them."""
+    x, axis = node.args[0], node.axis
+    if axis is None or x.ndim == 0:
+        x, axis = cp.vec(x, order="C"), 0
+    axis %= x.ndim
+    before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
+    triangle = sparse.csr_array(np.tri(x.shape[axis], dtype=bool), dtype=float)
+    inner = sparse.kron(triangle, sparse.eye_array(before), format="csr")
+    operator = sparse.kron(sparse.eye_array(after), inner, format="csr")
+    return cp.reshape(cp.Constant(operator) @ cp.vec(x, order="F"), node.shape, order="F")

@@ -1,0 +1,220 @@
+"""The objective as weighted expectations plus an exact part."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
+from scipy import sparse
+
+from isopt._compiler.affine import split, widen
+from isopt._compiler.constraints import Rows, finite
+from isopt._compiler.piecewise import (
+    Lifter,
+    curved_atom,
+    is_piecewise_atom,
+    orientation,
+    reduction,
+    union,
+)
+from isopt._compiler.smooth import check_differentiable, smooth_function
+from isopt._compiler.text import describe
+from isopt._compiler.tree import constant, exponent, is_linear_atom, survey, walk
+from isopt._errors import ModelError
+from isopt._model.expectation import Expectation
+from isopt._projection.polyhedron import Polyhedron
+from isopt._solver.program import Exact
+from isopt._types import Array
+
+
+class Objective:
+    """The user's objective, checked, as an expression to minimise."""
+
+    def __init__(self, objective: Any) -> None:
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise ModelError(
+                "The objective must be cp.Minimize(...) or cp.Maximize(...), "
+                f"not {type(objective).__name__}."
+            )
+        expression = objective.args[0]
+        contents = survey(expression, "The objective")
+        if not contents.expectations:
+            raise ModelError(
+                "The objective holds no expectation, so there is nothing to sample. Solve it with "
+                "cp.Problem, or add a term with isopt.Expectation, isopt.mean or isopt.cvar."
+            )
+        self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+        self.expression = expression if self.sign > 0 else -expression
+        self.expectations, self.parameters = contents.expectations, contents.parameters
+        sampled = [variable for term in self.expectations for variable in term.variables()]
+        self.variables = tuple({v.id: v for v in (*sampled, *contents.variables)}.values())
+        _check_linear_in_expectations(expression)
+        if not objective.is_dcp():
+            raise ModelError(self._wrong_curvature(expression))
+
+    def _wrong_curvature(self, expression: cp.Expression) -> str:
+        verb, wanted = ("Minimize", "convex") if self.sign > 0 else ("Maximize", "concave")
+        terms = expression.args if type(expression).__name__ == "AddExpression" else [expression]
+        term = next((t for t in terms if not (self.sign * t).is_convex()), expression)
+        contents = survey(term, "The objective")
+        unsigned = [p for p in contents.parameters if not (p.is_nonneg() or p.is_nonpos())]
+        if unsigned:
+            remedy = f"Declare the sign of `{unsigned[0].name()}`, as with nonneg=True."
+        elif any(not expectation._generated for expectation in contents.expectations):
+            remedy = 'Check its sign, and the `curvature` of the Expectation (by default "convex").'
+        else:
+            remedy = "Check its sign, or write it with other atoms."
+        return (
+            f"cp.{verb} needs a {wanted} objective, but `{describe(term)}` is not {wanted} "
+            f"by CVXPY's rules. {remedy}"
+        )
+
+
+class Terms:
+    """An objective at the current values of its parameters, sorted by kind of term.
+
+    Attributes:
+        weights: Each expectation's multiple, by its id.
+        rows: What defines the auxiliary columns, which must come straight after the declared ones.
+    """
+
+    def __init__(self, objective: Objective, columns: Mapping[int, slice], width: int) -> None:
+        self.weights = {expectation.id: 0.0 for expectation in objective.expectations}
+        self._lifter = lifter = Lifter(columns, width)
+        self._linear: list[Array] = []
+        self._constant = 0.0
+        self._squares: list[_Square] = []
+        self._smooth: list[cp.Expression] = []
+        self._originals: dict[int, cp.Expression] = {}  # for messages, by a rewritten atom's id
+        self._add(objective.expression)
+        definitions = tuple(finite(part, "the objective") for part in lifter.definitions)
+        self.rows = Rows(None, "", union([], width), False, definitions, lifter.width - width)
+
+    def exact(self, theta: Polyhedron) -> Exact:
+        """The exact part over the columns of Θ, on which it must be differentiable."""
+        size = theta.size
+        linear, total, quadratic = np.zeros(size), self._constant, None
+        for part in self._linear:
+            linear[: len(part)] += part
+        for square in self._squares:
+            matrix = widen(square.matrix, size)
+            half = _product(matrix.T, _product(square.middle, matrix))
+            quadratic = half + half.T if quadratic is None else quadratic + half + half.T
+            linear += matrix.T @ (square.middle @ square.offset + square.offset @ square.middle)
+            total += square.offset @ (square.middle @ square.offset)
+        data = [] if quadratic is None else quadratic.data
+        if not np.isfinite(np.concatenate([[total], linear, data, [*self.weights.values()]])).all():
+            raise _not_finite()
+        quadratic = None if quadratic is None else sparse.csr_array(quadratic)
+        if not self._smooth:
+            return Exact(float(total), linear, quadratic)
+        rest = sum(self._smooth[1:], self._smooth[0])
+        check_differentiable(rest, self._lifter, theta, self._originals)
+        value, gradient = smooth_function(rest, self._lifter.columns, size)
+        return Exact(float(total), linear, quadratic, value, gradient)
+
+    def _add(self, expression: cp.Expression) -> None:
+        parts = split(expression, self._lifter.columns, self._lifter.width)
+        self._linear.append(parts.matrix.toarray()[0])
+        self._constant += parts.offset[0]
+        if parts.weights is None:
+            return
+        ends = np.cumsum([atom.size for atom in parts.atoms])
+        all_weights = parts.weights.toarray()[0]
+        if not np.isfinite(all_weights).all():
+            raise _not_finite()
+        for atom, weights in zip(parts.atoms, np.split(all_weights, ends[:-1]), strict=True):
+            if isinstance(atom, Expectation):
+                self.weights[atom.id] += float(weights[0])
+            elif weights.any():
+                self._add_atom(atom, weights)
+
+    def _add_atom(self, atom: cp.Expression, weights: Array) -> None:
+        (used,) = np.nonzero(weights)
+        if curved_atom(atom) is None:
+            bound = self._lifter.bound(self._lifter.atom_pieces(atom).gather(used), len(used))
+            self._add(orientation(atom) * weights[used] @ bound)
+            return
+        atom = self._without_kinks(atom)
+        middle = _middle(atom, weights)
+        if middle is not None:
+            inner = split(atom.args[0], self._lifter.columns, self._lifter.width)
+            if not inner.atoms:
+                self._squares.append(_Square(inner.matrix, inner.offset, middle))
+                return
+        if len(used) < atom.size:
+            self._smooth.append(weights[used] @ cp.vec(atom, order="F")[used])
+        else:
+            self._smooth.append(cp.sum(cp.multiply(weights.reshape(atom.shape, order="F"), atom)))
+
+    def _without_kinks(self, node: cp.Expression) -> cp.Expression:
+        """The node with numbers for parameters, and auxiliaries for piecewise-linear atoms.
+
+        CVXPY's rules make the objective monotone in each such atom, so its bound ends up tight.
+        """
+        if isinstance(node, cp.Variable):
+            return node
+        if node.is_constant():
+            return cp.Constant(constant(node))
+        if is_piecewise_atom(node) and curved_atom(node) is None:
+            return self._lifter.lift(node)
+        inner = node.args[0]
+        if exponent(node) == 2 and isinstance(inner, cp.Pnorm) and inner.p == 2 and inner.size == 1:
+            squares = cp.sum_squares(self._without_kinks(inner.args[0]))
+            return cp.reshape(squares, node.shape, order="F") if node.shape else squares
+        copy = node.copy([self._without_kinks(argument) for argument in node.args])
+        self._originals[copy.id] = node
+        return copy
+
+
+@dataclass(frozen=True, eq=False)
+class _Square:
+    """y @ middle @ y, where y = matrix @ x + offset."""
+
+    matrix: sparse.csr_array
+    offset: Array
+    middle: sparse.csr_array
+
+
+def _middle(atom: cp.Expression, weights: Array) -> sparse.csr_array | None:
+    """The P with `weights @ atom` = y @ P @ y for the atom's first argument y, if there is one."""
+    if exponent(atom) == 2:
+        return sparse.diags_array(weights, format="csr")
+    if isinstance(atom, QuadForm):
+        return weights[0] * sparse.csr_array(constant(atom.args[1]))
+    if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant():
+        divisor = constant(atom.args[1]).item()
+        if divisor > 0:
+            return sparse.diags_array(weights[reduction(atom)] / divisor, format="csr")
+    return None
+
+
+def _product(left: sparse.sparray, right: sparse.sparray) -> sparse.csr_array:
+    """left @ right. Between matrices that are mostly full, BLAS is a hundred times quicker."""
+    if all(4 * matrix.nnz > np.prod(matrix.shape) for matrix in (left, right)):
+        return sparse.csr_array(left.toarray() @ right.toarray())
+    return sparse.csr_array(left @ right)
+
+
+def _not_finite() -> ModelError:
+    return ModelError(
+        "The objective has a coefficient that is infinite or NaN. "
+        "Check its data, and look for a division by zero."
+    )
+
+
+def _check_linear_in_expectations(expression: cp.Expression) -> None:
+    for node in walk(expression):
+        if isinstance(node, Expectation) or not node.args or is_linear_atom(node):
+            continue
+        inner = next((n for n in walk(node) if isinstance(n, Expectation)), None)
+        if inner is not None:
+            raise ModelError(
+                f"The expectation `{describe(inner)}` stands inside `{describe(node)}`. The "
+                "objective may only add up constant multiples of expectations; a function of one "
+                "has no unbiased gradient. Move the function inside the loss, if that is meant."
+            )

@@ -1,0 +1,51 @@
+"""Short names for CVXPY objects, close to what the user typed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from cvxpy.constraints import Inequality
+
+WIDTH = 80  # of one name, so that a message stays readable
+LISTED = 8  # names in one list, likewise
+
+_TIDY = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in [
+        (r"\s+", " "),
+        (r"\[ ", "["),
+        (r" \]", "]"),
+        (r"Promote\(([^()]*), \([\d, ]*\)\)", r"\1"),
+        (r", None, False\)", ")"),
+        (r"\b(Sum|Power|Pnorm|Hstack|Vstack)(Approx)?\(", lambda match: match[1].lower() + "("),
+        (r"\bQuadForm\(", "quad_form("),
+        (r"(?<![\w.])(\d+)\.0?(?![\w.])", r"\1"),
+    ]
+]
+
+
+def describe(item: Any) -> str:
+    """One line for an expression or a constraint: its label, if the user gave it one."""
+    if label := getattr(item, "label", None):
+        return str(label)
+    if isinstance(item, Inequality) and item.args[0].is_constant() > item.args[1].is_constant():
+        text = f"{item.args[1]} >= {item.args[0]}"  # CVXPY stores `w >= 0` as `0 <= w`
+    else:
+        text = str(item)
+    for pattern, replacement in _TIDY:
+        text = pattern.sub(replacement, text)
+    if len(text) > WIDTH:
+        text = re.sub(r"\[\[.*?\]\]|\[[^\[\]]{16,}\]", "[...]", text)
+    if len(text) > WIDTH:
+        text = f"{text[: WIDTH // 2]} ... {text[-WIDTH // 3 :]}"
+    return text
+
+
+def join(names: Iterable[str]) -> str:
+    """`a`, `b` and `c`."""
+    quoted = [f"`{name}`" for name in names]
+    if len(quoted) > LISTED:
+        quoted[LISTED:] = [f"{len(quoted) - LISTED} more"]
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), *quoted[-1:]]))
