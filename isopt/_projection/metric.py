@@ -69,7 +69,7 @@ def _dense_solver(diagonal: Array, factor: Array) -> Callable[[Array], Array]:
     try:
         upper = np.linalg.cholesky(matrix).T
     except np.linalg.LinAlgError:  # The diagonal is lost in the sum, but not in its square root.
-        upper = np.linalg.qr(np.vstack([factor.T, np.diag(np.sqrt(diagonal))]), mode="r")
+        upper = np.linalg.qr(np.vstack([factor.T, np.diag(np.sqrt(diagonal))])).R
     root = _invert_upper(upper)
     return lambda v: root.dot(root.T.dot(v))
 
@@ -77,7 +77,7 @@ def _dense_solver(diagonal: Array, factor: Array) -> Callable[[Array], Array]:
 def _invert_upper(upper: Array) -> Array:
     """Invert a triangle by halves, since NumPy's `inv` would work through all of its zeros."""
     if len(upper) <= LOW_RANK:
-        return np.linalg.inv(upper)
+        return np.asarray(np.linalg.inv(upper), float)
     half = len(upper) // 2
     inverse = np.zeros(upper.shape)
     first = inverse[:half, :half] = _invert_upper(upper[:half, :half])

@@ -97,8 +97,8 @@ class Polyhedron:
         free = np.ones(self.size, bool)
         free[self.simple.column[active & self.simple.simple]] = False
         rows = self.rows(np.flatnonzero(active & ~self.simple.simple)) * free
-        tied = rows.any(axis=0)
-        loose, tied = np.flatnonzero(free & ~tied), np.flatnonzero(tied)
+        used = rows.any(axis=0)
+        loose, tied = np.flatnonzero(free & ~used), np.flatnonzero(used)
 
         _, basic, reduced, _ = eliminate(rows[:, tied], scale[tied], self.units[tied])
         others = np.delete(np.arange(tied.size), basic)
