@@ -5,24 +5,24 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from isopt._compiler.layout import Matrices
 from isopt._compiler.model import Compiled, Model
+from isopt._compiler.tree import dense
 from isopt._errors import AccuracyWarning
 from isopt._result.result import Result
-from isopt._result.snapshot import Snapshot, dense, parameter_values, plain, unflatten
+from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
 from isopt._runtime import loop
+from isopt._runtime.options import Options
 from isopt._solver.default import Default
 from isopt._solver.method import Method
 from isopt._solver.outcome import Outcome
 from isopt._solver.textbook import DualAveraging, ProjectedSGD
 from isopt._types import Array
-
-if TYPE_CHECKING:
-    from isopt._compiler.model import Matrices
 
 
 class Problem:
@@ -50,6 +50,7 @@ class Problem:
         self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] = ()
     ) -> None:
         self._model = Model(objective, constraints)
+        self._objective = objective
         self._result: Result | None = None
 
     @property
@@ -131,12 +132,12 @@ class Problem:
             >>> isopt.Problem(cp.Minimize(cost)).solve(tol=1e-4, seed=0).gap < 1e-4
             True
         """
-        options = loop.Options(samples, tol, time_limit, seed, executor, checkpoint, verbose)
+        options = Options(samples, tol, time_limit, seed, executor, checkpoint, verbose)
         if callback is not None and not callable(callback):
             raise TypeError(f"`callback` must be a function of the result, not {callback!r}.")
         self._result = None
         compiled = self._model.compile()
-        parameters = parameter_values(self._model.parameters)
+        parameters = parameter_values(self._objective, compiled)
 
         def result_of(outcome: Outcome, stopped: bool = True) -> Result:
             return Result(Snapshot(compiled, outcome, parameters), stopped)
@@ -149,6 +150,7 @@ class Problem:
             *_starts(start, compiled),
             options,
             None if callback is None else lambda outcome: bool(callback(result_of(outcome))),
+            parameters=tuple(parameters.values()),
         )
         if ending.error is not None:
             ending.error.point = _by_variable(ending.error.point, compiled)

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
+from isopt._compiler.layout import Layout
 from isopt._result.intervals import ROUND_OFF
 from isopt._result.snapshot import Snapshot
 from isopt._solver.outcome import Rows
 from isopt._types import Array, Index, Mask
-
-if TYPE_CHECKING:
-    from isopt._compiler.layout import Layout, Origin
 
 CLEAR = 3.0  # a slack of this many standard errors is beyond the noise
 
@@ -55,22 +53,12 @@ class Standing:
     """One constraint, or one variable's bounds, in one run. Arrays are flat, in Fortran order."""
 
     snapshot: Snapshot
-    owner: cp.Constraint | cp.Variable
     on_mu: bool
-    origins: tuple[Origin, ...]  # several if the owner is listed twice, or has several attributes
-
-    @cached_property
-    def rows(self) -> Index:
-        return np.concatenate([np.zeros(0, np.intp), *(o.rows for o in self.origins)])
-
-    @cached_property
-    def entries(self) -> Index:
-        """The entry that each of `rows` states."""
-        return np.concatenate([np.zeros(0, np.intp), *(o.entries for o in self.origins)])
-
-    @property
-    def label(self) -> str:
-        return ", ".join(dict.fromkeys(origin.label for origin in self.origins))
+    owner: cp.Constraint | cp.Variable
+    label: str
+    rows: Index
+    entries: Index  # the entry that each of `rows` states
+    lifted: bool  # the rows use auxiliary columns
 
     @property
     def layout(self) -> Layout:
@@ -80,10 +68,6 @@ class Standing:
     def verdict(self) -> Rows:
         """The solver's word on every row of the polyhedron."""
         return self.snapshot.outcome.mu_rows if self.on_mu else self.snapshot.outcome.theta_rows
-
-    @property
-    def lifted(self) -> bool:
-        return any(origin.lifted for origin in self.origins)
 
     @cached_property
     def dual(self) -> Array:
@@ -141,8 +125,7 @@ class Standing:
         if not self.lifted:
             return active
         # Auxiliary columns with room to spare can make a row tight while its constraint is not.
-        polyhedron = self.layout.polyhedron
-        sizes = abs(polyhedron.A[self.rows]) @ np.abs(point) + np.abs(polyhedron.b[self.rows])
+        sizes = self.layout.polyhedron.terms(np.abs(point))[self.rows]
         return self._slack_at(point) <= ROUND_OFF * self._gather(np.maximum, sizes, 0.0)
 
     def shaped(self, flat: NDArray[Any]) -> Any:
@@ -182,13 +165,11 @@ class Standings:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
-        self._known: dict[int, Standing] = {}
-        for on_mu, layout in enumerate((snapshot.compiled.theta, snapshot.compiled.mu)):
-            groups: dict[int, list[Origin]] = {}
-            for origin in layout.origins:
-                groups.setdefault(id(origin.owner), []).append(origin)
-            for key, origins in groups.items():
-                self._known[key] = Standing(snapshot, origins[0].owner, bool(on_mu), (*origins,))
+        self._known = {
+            id(o.owner): Standing(snapshot, on_mu, o.owner, o.label, o.rows, o.entries, o.lifted)
+            for on_mu, layout in ((False, snapshot.compiled.theta), (True, snapshot.compiled.mu))
+            for o in layout.origins
+        }
 
     @property
     def all(self) -> list[Standing]:
@@ -198,7 +179,8 @@ class Standings:
         if id(owner) in self._known:
             return self._known[id(owner)]
         if isinstance(owner, cp.Variable):
-            return Standing(self._snapshot, owner, self._snapshot.is_mu(owner), ())
+            on_mu, none = self._snapshot.is_mu(owner), np.zeros(0, np.intp)
+            return Standing(self._snapshot, on_mu, owner, owner.name(), none, none, lifted=False)
         if isinstance(owner, cp.Constraint):
             raise ValueError(
                 "This constraint is not part of the problem that was solved. Writing a constraint "

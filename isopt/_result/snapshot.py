@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
+from isopt._compiler.constraints import bound_parameters
+from isopt._compiler.layout import Layout
+from isopt._compiler.model import Compiled
+from isopt._compiler.text import describe
+from isopt._compiler.tree import dense, walk
 from isopt._model.expectation import Expectation
 from isopt._solver.outcome import Outcome
 from isopt._types import Array
 
-if TYPE_CHECKING:
-    from isopt._compiler.layout import Layout
-    from isopt._compiler.model import Compiled
 
-
-def dense(value: Any) -> Array:
-    """A new array of floats."""
-    return np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
-
-
-def parameter_values(parameters: Iterable[cp.Parameter]) -> dict[int, Array]:
-    """A copy of the present value of each parameter that has one, by id."""
-    values = {p.id: p.value_sparse if p.attributes["sparsity"] else p.value for p in parameters}
-    return {key: dense(value) for key, value in values.items() if value is not None}
+def parameter_values(objective: cp.Minimize | cp.Maximize, compiled: Compiled) -> dict[int, Array]:
+    """A copy of the present value of each of a model's parameters, by id."""
+    parameters = list(objective.parameters())
+    for origin in (*compiled.theta.origins, *compiled.mu.origins):
+        owner = origin.owner
+        parameters += (
+            bound_parameters(owner) if isinstance(owner, cp.Variable) else owner.parameters()
+        )
+    return {p.id: value for p in parameters if (value := _present_value(p)) is not None}
 
 
 def unflatten(layout: Layout, flat: Array, variable: cp.Variable) -> Array:
@@ -89,8 +88,8 @@ class Snapshot:
             if known is expectation:
                 return index
         raise ValueError(
-            f"{expectation.name()} is not part of the objective that was solved, so the run has no "
-            "estimate of it. Keep the object that went into the objective, or estimate this one "
+            f"{describe(expectation)} is not part of the objective that was solved, so the run has "
+            "no estimate of it. Keep the object that went into the objective, or estimate this one "
             "in a problem whose constraints fix the variables."
         )
 
@@ -117,7 +116,7 @@ class Snapshot:
             return None
         with np.errstate(all="ignore"):
             constant = self.substitute(expression, lambda leaf: cp.Constant(value(leaf)))
-            return dense(constant.value).reshape(expression.shape)
+            return dense(constant.value).reshape(expression.shape).copy()
 
     def substitute(
         self, node: cp.Expression, replace: Callable[[cp.Expression], cp.Expression]
@@ -138,19 +137,25 @@ class Snapshot:
 
     def _parameter(self, parameter: cp.Parameter) -> float | Array:
         """Its value in the run, or its present value if the problem does not hold it."""
-        values = (
-            self.parameters if parameter.id in self.parameters else parameter_values([parameter])
-        )
-        if parameter.id not in values:
-            raise ValueError(f"The parameter {parameter.name()} has no value. Set its `.value`.")
-        return plain(values[parameter.id])
+        value = self.parameters.get(parameter.id)
+        if value is None and (value := _present_value(parameter)) is None:
+            raise ValueError(
+                f"{parameter.name()} has no value. Set a Parameter's `.value` first; a Random has "
+                "one only inside the `isopt.mean` or `isopt.cvar` that went into the objective."
+            )
+        return plain(value)
 
 
-def unknowns(node: cp.Expression) -> list[cp.Expression]:
+def unknowns(expression: cp.Expression) -> list[cp.Expression]:
     """The expectations in an expression, and the variables outside them."""
-    if isinstance(node, Expectation | cp.Variable):
-        return [node]
-    return [leaf for arg in node.args for leaf in unknowns(arg)]
+    return [node for node in walk(expression) if isinstance(node, Expectation | cp.Variable)]
+
+
+def _present_value(parameter: cp.Parameter) -> Array | None:
+    if getattr(parameter, "_is_random", False):
+        return None
+    value = parameter.value_sparse if parameter.attributes["sparsity"] else parameter.value
+    return None if value is None else dense(value).copy()
 
 
 def _tidy(layout: Layout, flat: Array) -> Array:
