@@ -1,9 +1,11 @@
 """Constrained decisions that rare, costly events decide."""
 
 from isopt._errors import AccuracyWarning, ModelError, OracleError
+from isopt._model.draws import Random
 from isopt._model.empirical import Empirical
 from isopt._model.expectation import Expectation
 from isopt._model.family import Family
+from isopt._model.losses import cvar, mean
 from isopt._model.tilt import ExponentialTilt
 
 __all__ = [
@@ -14,4 +16,7 @@ __all__ = [
     "Family",
     "ModelError",
     "OracleError",
+    "Random",
+    "cvar",
+    "mean",
 ]

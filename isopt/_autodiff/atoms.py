@@ -121,6 +121,11 @@ def _power(atom: Any) -> Applied | cp.Expression:
     return Entrywise(lambda x: x**p, (slope,), () if free else (0.0,)), [base]
 
 
+def _xexp(atom: Any) -> Applied:
+    floors = (0.0,) if atom.variables() else ()  # only its convexity needs x >= 0
+    return Entrywise(lambda x: x * np.exp(x), (lambda x: (1 + x) * np.exp(x),), floors), atom.args
+
+
 def _huber(atom: Any) -> Applied:
     rule = Entrywise(lambda x, m: 2 * special.huber(m, x), (lambda x, m: 2 * np.clip(x, -m, m),))
     return rule, _aligned(atom, atom.M)
@@ -236,7 +241,7 @@ ATOMS: dict[str, Entry] = {
     "Power": _power,
     "PowerApprox": _power,
     "exp": _entrywise(np.exp, np.exp),
-    "xexp": _entrywise(lambda x: x * np.exp(x), lambda x: (1 + x) * np.exp(x), floors=(0.0,)),
+    "xexp": _xexp,
     "log": _entrywise(np.log, lambda x: 1 / _inside(x), floors=(0.0,)),
     "log1p": _entrywise(np.log1p, lambda x: 1 / _inside(1 + x), floors=(-1.0,)),
     "entr": _entrywise(special.entr, lambda x: -1 - np.log(_inside(x)), floors=(0.0,)),

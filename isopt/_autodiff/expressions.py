@@ -55,7 +55,7 @@ def current_value(expression: cp.Expression, keep_sparse: bool = False) -> Any:
     for parameter in parameters(expression):
         if parameter.value is None:
             name = parameter.name()
-            raise ModelError(f"The parameter {name} has no value. Set `{name}.value` first.")
+            raise ModelError(f"The Parameter `{name}` has no value. Set its `.value` first.")
     with np.errstate(all="ignore"):
         value = expression.value
     if not sparse.issparse(value):
@@ -67,7 +67,7 @@ def current_value(expression: cp.Expression, keep_sparse: bool = False) -> Any:
         entries = value = value.toarray().astype(float).reshape(1, *expression.shape)
     if not np.isfinite(entries).all():
         raise ModelError(
-            f"{text(expression)} holds NaN or infinity. Give every constant and parameter finite "
+            f"`{text(expression)}` holds NaN or infinity. Give every constant and parameter finite "
             "values, inside the domains of the atoms that take them."
         )
     return value

@@ -68,7 +68,7 @@ class Tape:
 
     def _translate(self, expression: cp.Expression) -> _Scaled:
         if expression.is_complex():
-            raise ModelError(f"{text(expression)} is complex. Write it in real numbers.")
+            raise ModelError(f"`{text(expression)}` is complex. Write it in real numbers.")
         if is_fixed(expression):
             return _Scaled(self._constant(expression))
         if isinstance(expression, cp.Variable | cp.Parameter):
@@ -76,7 +76,7 @@ class Tape:
         kind = type(expression)
         if kind.__name__ not in ATOMS or not kind.__module__.startswith("cvxpy."):
             raise ModelError(
-                f"isopt has no rule for {kind.__name__}, in {text(expression)}. Write it with "
+                f"isopt has no rule for {kind.__name__}, in `{text(expression)}`. Write it with "
                 "other atoms, or give its gradient to isopt.Expectation."
             )
         entry = ATOMS[kind.__name__](expression)
@@ -101,6 +101,7 @@ class Tape:
         return _Scaled(self._step(Add(signs), slots, shape, "A sum"))
 
     def _apply(self, rule: Rule, args: Sequence[cp.Expression], atom: cp.Expression) -> _Scaled:
+        name = f"`{text(atom)}`"
         parts = [
             _Scaled(self._constant(arg, keep_sparse=True))
             if isinstance(rule, Matmul) and is_fixed(arg)
@@ -109,16 +110,16 @@ class Tape:
         ]
         if rule.multilinear:
             return _Scaled(
-                self._step(rule, [part.slot for part in parts], atom.shape, text(atom)),
+                self._step(rule, [part.slot for part in parts], atom.shape, name),
                 math.prod(part.sign for part in parts),
                 tuple(scalar for part in parts for scalar in part.scalars),
             )
         if isinstance(rule, Entrywise) and any(arg.variables() for arg in args[len(rule.slopes) :]):
             raise ModelError(
-                f"isopt has no rule for the slope of {text(atom)}. Keep the variables out of it, "
+                f"isopt has no rule for the slope of {name}. Keep the variables out of it, "
                 "or give its gradient to isopt.Expectation."
             )
-        return _Scaled(self._step(rule, list(map(self._settle, parts)), atom.shape, text(atom)))
+        return _Scaled(self._step(rule, list(map(self._settle, parts)), atom.shape, name))
 
     def _settle(self, part: _Scaled) -> int:
         """A slot that holds the value with its sign and scalars applied."""
