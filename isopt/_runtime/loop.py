@@ -1,4 +1,4 @@
-"""Drive a method from its first state to its last."""
+"""Drive a method from its first state to its last, saving and showing it on the way."""
 
 from __future__ import annotations
 
@@ -6,14 +6,18 @@ import math
 import secrets
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 from isopt._errors import ModelError, OracleError
 from isopt._projection.projector import Projector
+from isopt._runtime import fingerprint, workers
+from isopt._runtime.checkpoint import Checkpoint, Stand
 from isopt._runtime.options import Options
-from isopt._solver.evaluator import Evaluator
-from isopt._solver.method import Run
+from isopt._runtime.progress import Progress
+from isopt._solver.evaluator import FINGERPRINT_ROWS, Evaluator
+from isopt._solver.method import Method, Run
 from isopt._solver.outcome import Outcome
 from isopt._solver.program import Program
 from isopt._types import Array
@@ -32,7 +36,7 @@ def solve(
     program: Program,
     theta_projector: Projector,
     mu_projector: Projector,
-    method: Any,
+    method: Method[Any],
     theta_start: Array,
     mu_start: Array,
     options: Options,
@@ -41,37 +45,124 @@ def solve(
     parameters: tuple[Array, ...] = (),
     describe: Callable[[Outcome], str] | None = None,
 ) -> Ending:
-    """Step until the method is done, or something stops it."""
+    """Step until the method is done, or something stops it.
+
+    A checkpoint never changes the answer. Its fingerprint costs `FINGERPRINT_ROWS` rows, so a
+    method that plans its own budget is given that many fewer, with a checkpoint or without. A
+    textbook method spends all of `samples` on steps, and there the fingerprint comes on top.
+
+    Args:
+        watch: Called after each step; a true return value stops the run.
+        parameters: The values of the model's Parameters, for a checkpoint's fingerprint.
+        describe: The active set in a few words, for the progress bar.
+    """
     if options.tol is not None and not method.knows_gap:
         raise ModelError(
-            "tol needs the optimality gap, which the textbook methods cannot estimate. "
-            "Leave out method, or limit the run with samples or time_limit."
+            "`tol` needs the optimality gap, which the textbook methods cannot estimate. "
+            "Leave out `method`, or limit the run with `samples` or `time_limit`."
         )
-    theta_projector.reset()
-    mu_projector.reset()
-    evaluator = Evaluator(program)
-    seed = secrets.randbits(63) if options.seed is None else options.seed
     deadline = time.monotonic() + (options.time_limit or math.inf)
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    seeds = options.seed, checkpoint.seed if checkpoint else None, secrets.randbits(63)
+    seed = next(seed for seed in seeds if seed is not None)
+    starts = theta_start, mu_start
+    if checkpoint:
+        checkpoint.claim(fingerprint.of_call(program, method.identity, seed, starts, parameters))
+
+    evaluator = Evaluator(program, workers.connect(options.executor, program.streams))
+    budget = max(options.samples - (FINGERPRINT_ROWS if method.knows_gap else 0), 0)
     run = Run(
-        program,
-        theta_projector,
-        mu_projector,
-        evaluator,
-        seed,
-        options.samples,
-        options.tol,
-        deadline,
+        program, theta_projector, mu_projector, evaluator, seed, budget, options.tol, deadline
     )
-    state = method.init(run, theta_start, mu_start)
-    stopped, error = False, None
-    try:
-        while not stopped and (following := method.step(run, state)) is not None:
-            state = following
-            stopped = watch is not None and bool(watch(method.outcome(run, state)))
-    except KeyboardInterrupt:
-        stopped = True
-    except OracleError as failure:
-        error = failure
-    outcome = replace(method.outcome(run, state), samples=evaluator.rows)
-    short = options.tol is not None and not outcome.gap < options.tol
-    return Ending(outcome, stopped or short, error)
+    spent = checkpoint.saved.rows if checkpoint and checkpoint.saved else 0
+    evaluator.rows = spent
+    bar = Progress(options, describe or _counter(program), spent) if options.verbose else None
+    with bar or nullcontext():
+        return _Driver(method, run, starts, checkpoint, bar, watch).drive()
+
+
+class _Driver:
+    """Holds the last whole state, so that a run can end with it at any instant."""
+
+    def __init__(
+        self,
+        method: Method[Any],
+        run: Run,
+        starts: tuple[Array, Array],
+        checkpoint: Checkpoint | None,
+        progress: Progress | None,
+        watch: Callable[[Outcome], bool] | None,
+    ) -> None:
+        self._method = method
+        self._run = run
+        self._starts = starts
+        self._checkpoint = checkpoint
+        self._progress = progress
+        self._watch = watch
+        self._stand = checkpoint.saved if checkpoint else None
+        self._aside = 0  # the fingerprint's rows, which the method never sees
+
+    def drive(self) -> Ending:
+        try:
+            self._reset()
+            return self._end(stopped=self._steps())
+        except KeyboardInterrupt:
+            self._reset()  # it may have struck in the middle of a projection
+            return self._end(stopped=True)
+        except OracleError as error:
+            return self._end(stopped=False, error=error)
+        except BaseException:  # from the user's callback, say
+            if self._checkpoint and self._stand:
+                self._checkpoint.save(self._stand)
+            raise
+
+    def _steps(self) -> bool:
+        """Whether `watch` stopped the run before the method was done."""
+        stand = self._current()
+        if self._checkpoint:
+            self._begin(self._checkpoint, stand)
+        while (state := self._method.step(self._run, stand.state)) is not None:
+            self._stand = stand = Stand(state, self._run.evaluator.rows)
+            if self._checkpoint:
+                self._checkpoint.save_if_due(stand)
+            if self._progress:
+                self._progress.update(self._outcome)
+            if self._watch and self._watch(self._outcome()):
+                return True
+        return False
+
+    def _begin(self, checkpoint: Checkpoint, stand: Stand) -> None:
+        evaluator, outcome = self._run.evaluator, self._outcome()
+        try:
+            checkpoint.begin(self._run, stand, (outcome.point, outcome.mu))
+        finally:
+            self._aside, evaluator.rows = evaluator.rows - stand.rows, stand.rows
+
+    def _end(self, stopped: bool, error: OracleError | None = None) -> Ending:
+        if self._checkpoint:
+            self._checkpoint.save(self._current())
+        outcome, tol = self._outcome(), self._run.tol
+        stopped = stopped or (tol is not None and not outcome.gap < tol)
+        if self._progress:
+            self._progress.finish(outcome, complete=not stopped and error is None)
+        return Ending(outcome, stopped, error)
+
+    def _current(self) -> Stand:
+        if self._stand is None:
+            self._stand = Stand(self._method.init(self._run, *self._starts), 0)
+        return self._stand
+
+    def _outcome(self) -> Outcome:
+        """It counts every row asked for, those of a step that was cut short too."""
+        outcome = self._method.outcome(self._run, self._current().state)
+        return replace(outcome, samples=self._run.evaluator.rows + self._aside)
+
+    def _reset(self) -> None:
+        self._run.theta.reset()
+        self._run.mu.reset()
+
+
+def _counter(program: Program) -> Callable[[Outcome], str]:
+    """Describes an active set by its size."""
+    loose = ~program.theta.equal
+    return lambda outcome: f"{outcome.theta_rows.active[loose].sum()} of {loose.sum()} inequalities"

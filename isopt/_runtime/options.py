@@ -57,7 +57,7 @@ def _positive(name: str, value: Any, meaning: str) -> float | None:
         value = value.item()
     if not (_is_number(value) and 0 < value < math.inf):
         raise ModelError(
-            f"{name} must be a positive, finite number, not {value!r}. "
+            f"`{name}` must be a positive, finite number, not {value!r}. "
             f"Give {meaning}, or leave it out."
         )
     return float(value)
@@ -71,18 +71,18 @@ def _budget(samples: Any, tol: float | None, time_limit: float | None) -> float:
         return DEFAULT_SAMPLES if tol is None else DEFAULT_SAMPLES_WITH_TOL
     if not math.isclose(count, round(count)):
         raise ModelError(
-            f"samples must be a whole number, not {samples!r}. Try samples={math.ceil(count)}."
+            f"`samples` must be a whole number, not {samples!r}. Try samples={math.ceil(count)}."
         )
     return round(count)
 
 
 def _executor(executor: Any) -> Any:
     if is_dask_client(executor) and executor.asynchronous:
-        raise ModelError("executor is an asynchronous Dask Client. Pass a blocking one.")
+        raise ModelError("`executor` is an asynchronous Dask Client. Pass a blocking one.")
     if executor is None or isinstance(executor, Executor) or is_dask_client(executor):
         return executor
     raise ModelError(
-        f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
+        f"`executor` must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
         "For four processes, pass concurrent.futures.ProcessPoolExecutor(4)."
     )
 
@@ -92,7 +92,7 @@ def _path(checkpoint: Any) -> Path | None:
         return None
     if not (isinstance(checkpoint, str | bytes | os.PathLike) and os.fspath(checkpoint)):
         raise ModelError(
-            f"checkpoint must be the path of a file, not {checkpoint!r}. Try checkpoint='run.npz'."
+            f"`checkpoint` must be the path of a file, not {checkpoint!r}. Try 'run.npz'."
         )
     # Resolved now: an oracle may change directory, and a save must not replace a symbolic link.
     return Path(os.path.realpath(os.path.expanduser(os.fsdecode(checkpoint))))
@@ -100,7 +100,7 @@ def _path(checkpoint: Any) -> Path | None:
 
 def _flag(name: str, value: Any) -> bool:
     if not (value is None or isinstance(value, numbers.Integral | np.bool_)):
-        raise ModelError(f"{name} must be True or False, not {value!r}.")
+        raise ModelError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
 
 
@@ -111,7 +111,7 @@ def _seed(seed: Any) -> int | None:
         return int(seed.integers(2**63))
     if not (_is_number(seed, numbers.Integral) and seed >= 0):
         raise ModelError(
-            f"seed must be a non-negative integer or a numpy.random.Generator, not {seed!r}. "
+            f"`seed` must be a non-negative integer or a numpy.random.Generator, not {seed!r}. "
             "Try seed=0."
         )
     return int(seed)
