@@ -1,5 +1,6 @@
 """Values, intervals, reports and history, from outcomes written by hand."""
 
+import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -64,6 +65,15 @@ def test_a_result_never_changes():
     assert_array_equal(result.active(cap), [True, False])
     assert_array_equal(result.history.raw(t), [[1, 1]])
     assert_array_equal(t.value, [5, 5])
+
+
+def test_a_result_travels_with_its_model():
+    t = cp.Variable()
+    cost, cap = term(t), t <= 1
+    result = Script(cp.Minimize(cost), [cap]).result([1], terms=np.array([2.0]))
+    result._assign()
+    result, cost, cap = cloudpickle.loads(cloudpickle.dumps((result, cost, cap)))
+    assert result.active(cap) and result[cost] == 2
 
 
 def test_written_values_satisfy_their_attributes():

@@ -53,7 +53,7 @@ class History:
         return np.array([standing.shaped(standing.active_at(p.raw, p.active)) for p in positions])
 
     def __repr__(self) -> str:
-        return f"<History of {len(self._entries)} steps over {self._entries[-1].samples:,} samples>"
+        return f"<History of {self._entries[-1].samples:,} samples, length {len(self._entries)}>"
 
     def _positions(self, on_mu: bool) -> list[Position]:
         return [entry.mu if on_mu else entry.theta for entry in self._entries]

@@ -17,7 +17,7 @@ from isopt._result.history import History
 from isopt._result.report import Standing, Standings
 from isopt._result.snapshot import Snapshot
 from isopt._result.tables import shorten
-from isopt._types import Array
+from isopt._types import Array, Index
 
 PANELS = 3  # the most for theta, and for mu; the last one takes all the variables that remain
 NAMED = 8  # the most lines of a panel that get a colour and a name; the others are grey
@@ -77,7 +77,7 @@ def _draw_paths(
         for path in (history.raw, history.averaged)
     )
     entries = [(variable, entry) for variable in variables for entry in range(variable.size)]
-    order = np.argsort(-np.abs(averaged[-1]), kind="stable")
+    order = _by_prominence(averaged[-1])
     named, rest = np.sort(order[:NAMED]), order[NAMED:]
     key = {}
     for colour, column in zip((0, 1, 2, 3, 4, 5, 6, 9), named, strict=False):  # C7 is grey
@@ -86,13 +86,22 @@ def _draw_paths(
         key[line] = names.variable_entry(snapshot, *entries[column])
     if rest.size:
         lines = axes.plot(samples, averaged[:, rest], color="0.75", lw=0.5, zorder=1)
-        key[lines[0]] = f"{rest.size:,} smaller"
+        key[lines[0]] = f"{rest.size:,} more"
     if len(entries) > 1:
         labels = map(_text, key.values())
         style: dict[str, Any] = {"fontsize": "small", "frameon": False, "labelspacing": 0.2}
         axes.legend(key, labels, loc="center left", bbox_to_anchor=(1, 0.5), **style)
     title = _text(", ".join(variable.name() for variable in variables))
     axes.set_ylabel(title + "\n(sampler)" * snapshot.is_mu(variables[0]))
+
+
+def _by_prominence(ends: Array) -> Index:
+    """The largest first, except that lines which would hide behind an earlier one come last."""
+    order = np.argsort(-np.abs(ends), kind="stable")
+    levels = np.round(NAMED * ends[order] / (np.ptp(ends) or 1.0))
+    hidden = np.ones(ends.size, bool)
+    hidden[np.unique(levels, return_index=True)[1]] = False
+    return np.concatenate([order[~hidden], order[hidden]])
 
 
 def _activity(standing: Standing, history: History) -> Array:
@@ -112,7 +121,7 @@ def _draw_activity(axes: Axes, binding: list[tuple[Standing, Array]], edges: Arr
         heights.append(np.linspace(top, top + height, len(entries), endpoint=False))
         rows.append(activity[entries] * (1 + index % 2))
         if name_entries and standing.owner.size > 1:
-            for place, entry in enumerate(entries):
+            for place, entry in enumerate(entries.tolist()):
                 name = _text(names.constraint_entry(standing, entry))
                 ticks[top + place + 0.5] = f"{_text(standing.label)}: {name}"
         elif index % -(-len(binding) // NAMED_ROWS) == 0:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isopt._compiler.layout import Layout
+from isopt._compiler.text import describe
 from isopt._result.intervals import ROUND_OFF
 from isopt._result.snapshot import Snapshot
 from isopt._solver.outcome import Rows
@@ -166,7 +167,7 @@ class Standings:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._known = {
-            id(o.owner): Standing(snapshot, on_mu, o.owner, o.label, o.rows, o.entries, o.lifted)
+            o.owner.id: Standing(snapshot, on_mu, o.owner, o.label, o.rows, o.entries, o.lifted)
             for on_mu, layout in ((False, snapshot.compiled.theta), (True, snapshot.compiled.mu))
             for o in layout.origins
         }
@@ -176,18 +177,18 @@ class Standings:
         return list(self._known.values())
 
     def of(self, owner: cp.Constraint | cp.Variable) -> Standing:
-        if id(owner) in self._known:
-            return self._known[id(owner)]
+        if not isinstance(owner, cp.Constraint | cp.Variable):
+            raise TypeError(
+                "Expected one of the problem's constraints, or a variable for its attribute "
+                f"bounds, not an object of type {type(owner).__name__}."
+            )
+        if owner.id in self._known:
+            return self._known[owner.id]
         if isinstance(owner, cp.Variable):
             on_mu, none = self._snapshot.is_mu(owner), np.zeros(0, np.intp)
             return Standing(self._snapshot, on_mu, owner, owner.name(), none, none, lifted=False)
-        if isinstance(owner, cp.Constraint):
-            raise ValueError(
-                "This constraint is not part of the problem that was solved. Writing a constraint "
-                "again makes a new one: keep the object, as in `cap = w <= 0.15`, and give that "
-                "same object to both the problem and the result."
-            )
-        raise TypeError(
-            "Expected one of the problem's constraints, or a variable for its attribute bounds, "
-            f"not an object of type {type(owner).__name__}."
+        raise ValueError(
+            f"The constraint `{describe(owner)}` is not part of the problem that was solved. "
+            "Writing a constraint again makes a new one: keep the object, as in `cap = w <= 0.15`, "
+            "and give that same object to both the problem and the result."
         )

@@ -85,7 +85,7 @@ class Snapshot:
     def term(self, expectation: Expectation) -> int:
         """An expectation's place among the terms."""
         for index, known in enumerate(self.compiled.expectations):
-            if known is expectation:
+            if known.id == expectation.id:
                 return index
         raise ValueError(
             f"{describe(expectation)} is not part of the objective that was solved, so the run has "

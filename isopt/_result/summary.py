@@ -13,6 +13,8 @@ from isopt._result.tables import Line, Page, Table, number, rough, with_error, w
 LEVEL = 0.95
 LINES = 23  # for the rows of both tables; with the facts and the headings, that makes 30
 FEWEST_LINES = 10  # that long warnings leave to the tables
+MU_ENTRIES = 3  # a longer mu is told by its range: it is a means, not the answer
+LISTED = 6  # names on the line that stands for the remaining entries of a constraint
 
 
 def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
@@ -23,7 +25,10 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     variables = [*compiled.theta.variables, *compiled.mu.variables]
 
     lines = max(LINES - len(wrap(doubts)) - bool(doubts), FEWEST_LINES)
-    wanted = [sum(map(_wants, binding)) + bool(slack), sum(v.size for v in variables)]
+    wanted = [
+        sum(map(_constraint_lines, binding)) + bool(slack),
+        sum(_variable_lines(snapshot, v) for v in variables),
+    ]
     for_constraints, for_variables = _share(wanted, lines)
     tables = [_variables(snapshot, variables, for_variables)]
     if standings.all:
@@ -35,6 +40,8 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
     outcome, value = snapshot.outcome, snapshot.objective
     if value is None:
         objective = "not estimated (no value oracle)"
+    elif np.isnan(value):
+        objective = "not estimated"
     else:
         objective, span = _estimate(value, *intervals.objective_interval(snapshot, LEVEL))
         objective += f", {LEVEL:.0%} interval {span}"
@@ -57,16 +64,18 @@ def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
     kept = sorted(binding, key=lambda s: not (s.on_mu or s.undecided.any()))[:room]
     shown, hidden = [s for s in binding if s in kept], [s for s in binding if s not in kept]
     lines = []
-    for standing, count in zip(shown, _share([_wants(s) for s in shown], room), strict=True):
+    for standing, count in zip(
+        shown, _share([_constraint_lines(s) for s in shown], room), strict=True
+    ):
         lines += _constraint(standing, count)
     remarks = []
     if hidden:
         undecided = sum(s.undecided.any() for s in hidden)
-        remarks.append(
-            f"… {len(hidden):,} more binding" + f", {undecided:,} undecided" * bool(undecided)
-        )
+        remarks.append(f"… {len(hidden):,} more binding")
+        remarks[0] += f", {undecided:,} of them undecided" * bool(undecided)
     if slack:
-        remarks.append(f"{slack:,} {'other ' * bool(binding)}inactive")
+        others = f"{slack:,} other constraints are" if slack > 1 else "1 other constraint is"
+        remarks.append(f"{others} inactive" if binding else "None is active")
     if remarks:
         lines.append(Line(("; ".join(remarks),)))
     return Table(("Constraint", "State", f"Dual ({LEVEL:.0%})", "Since sample"), lines)
@@ -88,16 +97,18 @@ def _constraint(standing: Standing, budget: int) -> list[Line]:
     state = f"{active:,} of {standing.owner.size:,} active"
     state += f", {undecided:,} undecided" * bool(undecided)
     entries = _shown(standing)
-    fitting = entries.size if entries.size < budget else max(budget - 2, 0)
-    if not fitting:
+    if budget == 1:
         duals = standing.dual[entries]
         span = "" if np.isnan(duals).any() else _span(rough(duals.min()), rough(duals.max()))
         return [Line((label, state, span, f"{standing.settled_at[entries].max():,}"))]
+    fitting = entries.size if entries.size < budget else budget - 2
     lines = [Line((label, state, "", ""))]
     for entry in np.sort(entries[:fitting]):
         lines.append(Line((names.constraint_entry(standing, entry), *cells(entry)), indented=True))
-    if fitting < entries.size:
-        lines.append(Line((f"… {entries.size - fitting:,} more",), indented=True))
+    if (rest := entries[fitting:]).size:
+        listed = ", ".join(names.constraint_entry(standing, e) for e in np.sort(rest[:LISTED]))
+        more = f" and {rest.size - LISTED:,} more" * (rest.size > LISTED)
+        lines.append(Line(("also " * bool(fitting) + listed + more,), indented=True))
     return lines
 
 
@@ -107,14 +118,18 @@ def _shown(standing: Standing) -> np.ndarray:
     return order[(standing.active | standing.undecided)[order]]
 
 
-def _wants(standing: Standing) -> int:
+def _constraint_lines(standing: Standing) -> int:
     return 1 if standing.owner.size == 1 else 1 + _shown(standing).size
+
+
+def _variable_lines(snapshot: Snapshot, variable: cp.Variable) -> int:
+    return 1 if snapshot.is_mu(variable) and variable.size > MU_ENTRIES else variable.size
 
 
 def _variables(snapshot: Snapshot, variables: list[cp.Variable], budget: int) -> Table:
     shown = variables if len(variables) <= budget else variables[: budget - 1]
     hidden = len(variables) - len(shown)
-    counts = _share([variable.size for variable in shown], budget - bool(hidden))
+    counts = _share([_variable_lines(snapshot, v) for v in shown], budget - bool(hidden))
     lines = []
     for variable, count in zip(shown, counts, strict=True):
         lines += _variable(snapshot, variable, count)
@@ -129,7 +144,7 @@ def _variable(snapshot: Snapshot, variable: cp.Variable, budget: int) -> list[Li
     layout, flat = (compiled.mu, snapshot.mu) if on_mu else (compiled.theta, snapshot.theta)
     values = unflatten(layout, flat, variable).ravel(order="F")
     order = np.argsort(-np.abs(values), kind="stable")
-    fitting = values.size if values.size <= budget else budget - 1
+    fitting = values.size if values.size <= budget else min(budget - 1, np.count_nonzero(values))
     entries, rest = np.sort(order[:fitting]), values[order[fitting:]]
     if on_mu:
         estimates = [(f"{values[entry] + 0.0:.3g}", "(sampler)") for entry in entries]
@@ -143,8 +158,9 @@ def _variable(snapshot: Snapshot, variable: cp.Variable, budget: int) -> list[Li
     ]
     if rest.size:
         span = _span(f"{rest.min() + 0.0:.3g}", f"{rest.max() + 0.0:.3g}")
-        count = f"… {rest.size:,} more" if fitting else f"{rest.size:,} entries"
-        lines.append(Line((f"{count} of {variable.name()}{' (sampler)' * on_mu}: {span}",)))
+        name = variable.name() + " (sampler)" * on_mu
+        subject = f"… {rest.size:,} more of {name}" if fitting else f"{name}, {rest.size:,} entries"
+        lines.append(Line((f"{subject}: {span}",)))
     return lines
 
 
