@@ -14,6 +14,9 @@ from scipy import special
 
 from isopt._types import Array, Index
 
+LAW_SHARE = 1 / 32  # of the draws come from the law itself, so that no ratio exceeds 32
+EVEN_SHARE = 0.25  # are spread nearly evenly over the modes, so that small ones are not lost
+TWIN_SHARE = 0.2  # of a narrow mode's draws have unit spread, and catch what it leaves out
 TINY = 2.0**-53  # keeps a uniform off 0 and 1
 
 
@@ -83,10 +86,38 @@ class Stack:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Weighted parts, the first of which is the standard normal law itself."""
+    """A sampler for some modes, with the safeguards that keep its likelihood ratio bounded."""
 
-    parts: tuple[Part, ...]
-    weights: Array
+    modes: tuple[Part, ...]
+    masses: Array  # their shares of the ideal density
+
+    @cached_property
+    def allotted(self) -> Array:
+        """Each mode's share of the draws."""
+        even = self.masses**0.25
+        return (1 - EVEN_SHARE) * self.masses + EVEN_SHARE * even / even.sum()
+
+    @cached_property
+    def _weighted_parts(self) -> tuple[tuple[Part, ...], Array]:
+        axis = self.modes[0].axes[:1]
+        pairs = [(Part(axis, np.zeros(1), np.ones(1)), LAW_SHARE)]
+        for mode, weight in zip(self.modes, (1 - LAW_SHARE) * self.allotted, strict=True):
+            if min(mode.rest, mode.spreads.min()) < 1:
+                twin = Part(mode.axes, mode.centre, mode.spreads.clip(1), max(mode.rest, 1.0))
+                pairs += [(twin, TWIN_SHARE * weight), (mode, (1 - TWIN_SHARE) * weight)]
+            else:
+                pairs.append((mode, weight))
+        parts, weights = zip(*pairs, strict=True)
+        return parts, np.array(weights)
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """The law itself, the modes, and a twin of unit spread for each narrow one."""
+        return self._weighted_parts[0]
+
+    @property
+    def weights(self) -> Array:
+        return self._weighted_parts[1]
 
     @cached_property
     def stack(self) -> Stack:

@@ -1,0 +1,159 @@
+"""Estimate the shift and the spread of one mode from the draws that belong to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from isopt._sampling.mixture import Part
+from isopt._types import Array
+
+MOST_AXES = 6  # of its own spread, for one part
+LEAST_GAIN = 0.25  # nats that a spread must earn, since a plain shift keeps the best balance
+EDGE = 0.25  # beyond a plane at c, the variance is about 1 / (1 + c²); this share of that is thin
+MARGIN = 1.3  # fitted narrow spreads are widened, since too narrow costs far more than too wide
+THINNEST = 1e-7  # of a spread, so that its square survives beside 1
+DRAWS_PER_AXIS = 1.5  # effective draws for each dimension, below which no new axes are sought
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A batch as one mode sees it."""
+
+    z: Array  # (dimension, rows), all of the batch
+    log_ratio: Array
+    shares: Array  # the mode's share of each draw that matters, and 0 for the others
+    weights: Array  # of its part of the ideal density, summing to 1
+
+    @property
+    def noise(self) -> float:
+        """One over the number of effective draws, where a shared draw counts for its share."""
+        own = self.weights > 0
+        return float(self.weights[own] ** 2 @ (1 / self.shares[own].clip(1e-100)))
+
+
+def shrink(step: Array, noise: float) -> Array:
+    """Shrink a vector whose entries have errors of variance `noise`.
+
+    Entries that stand out are kept, and James and Stein's rule is applied to the rest.
+    """
+    small = step**2 < (2 * np.log(step.size) + 1) * noise
+    square = step[small] @ step[small]
+    return np.where(small, max(1 - small.sum() * noise / square, 0) if square else 0, 1) * step
+
+
+def follow(mean: Array, evidence: Evidence) -> Array:
+    """Move a known mode's mean: along itself, which is easy, and then across."""
+    z, weights = evidence.z, evidence.weights
+    length = np.linalg.norm(mean)
+    axis = mean / length
+    x = axis @ z - length
+    # These turn the batch into draws from the plain shift to the old mean.
+    base = evidence.log_ratio + length * x
+    base = np.exp(base - base.max())
+    bins = (x.clip(-5, 5) + 5) * np.sqrt(base.sum() ** 2 / (base @ base)) / 4
+    bins = bins.astype(np.intp)
+
+    def across(terms: Array) -> tuple[Array, float]:
+        # Whatever depends on x alone has no mean across the axis, and so only adds noise.
+        terms = terms - base * (np.bincount(bins, terms) / (np.bincount(bins, base) + 1e-300))[bins]
+        total = z @ terms
+        return total - (total @ axis) * axis, float(terms @ terms)
+
+    own_noise = evidence.noise
+    new_length = length + (weights @ x) / (1 + own_noise / 2)
+    if own_noise > 1 / 8:  # too few draws to bin
+        step, noise = z @ weights - (length + weights @ x) * axis, own_noise
+        return new_length * axis + shrink(step, noise)
+    step, noise = across(weights)
+
+    # Where the region has a flat edge, the unweighted draws inside it lean along its normal.
+    # That uses every draw near the edge, so it is far more precise; it is used if it agrees.
+    inside = base * evidence.shares
+    lean = (inside - base * inside.sum() / base.sum()) @ x
+    if lean > 3 * np.sqrt(inside @ inside):
+        turn, turn_noise = across(inside * new_length / lean)
+        allowed = (len(z) + 4 * np.sqrt(2 * len(z))) * (noise + turn_noise)
+        if turn_noise < noise and (turn - step) @ (turn - step) < allowed:
+            step, noise = turn, turn_noise
+    return new_length * axis + shrink(step, noise)
+
+
+def shape(mean: Array, old: Part | None, evidence: Evidence) -> Part:
+    """The part about a mean, with whatever spread differs clearly from that of a plain shift."""
+    noise, dimension = evidence.noise, mean.size
+    own = evidence.weights > 1e-4 * noise
+    weights, z = evidence.weights[own], evidence.z[:, own]
+    if noise > 1 / 4:  # too few draws to judge a spread
+        if old is None:
+            return Part.at(mean)
+        return _assemble(mean, *_stretched(old), old.rest**2)
+    centroid = z @ weights
+    z = z - centroid[:, None]
+    z *= np.sqrt(weights / (1 - noise))
+    total = np.vdot(z, z)
+
+    if DRAWS_PER_AXIS * dimension * noise < 1:
+        variances, vectors = np.linalg.eigh(z @ z.T)
+        axes, blur = vectors.T, np.sqrt((dimension - 1) * noise)
+    else:
+        axes, blur = (np.empty((0, dimension)) if old is None else _stretched(old)[0]), 0.0
+        variances = ((axes @ z) ** 2).sum(axis=1)
+
+    # Noise alone scatters the variances between Marchenko and Pastur's two edges.
+    chance = np.exp(4 * np.sqrt(noise))
+    bulk = total / dimension if _gain(total / dimension) * dimension > LEAST_GAIN else 1.0
+    if len(axes) == dimension <= MOST_AXES:
+        bulk = 1.0
+    thin = EDGE * bulk / (1 + (axes @ centroid) ** 2 / bulk)
+    narrow = variances * chance < (1 - blur) ** 2 * thin
+    wide = variances > (1 + blur) ** 2 * chance * bulk
+    gains = _gain(variances / bulk) * (narrow | wide)
+    chosen = np.argsort(-gains)[: min(MOST_AXES, np.count_nonzero(gains > LEAST_GAIN))]
+
+    # The rest is judged across the mean, since an edge narrows the draws along it.
+    axes, variances, narrow = axes[chosen], variances[chosen], narrow[chosen]
+    frame = _frame(mean, axes)
+    free = dimension - len(frame)
+    rest = max((total - np.sum((frame @ z) ** 2)) / free, THINNEST**2) if free else 1.0
+    if free * _gain(rest) < LEAST_GAIN + 4 * noise or EDGE ** (1 / max(free, 1)) < rest < 1:
+        rest = 1.0
+
+    # A thin axis is useless unless the mean lies on it to the same precision.
+    mean = mean + (axes[narrow] @ (centroid - mean)) @ axes[narrow]
+    if rest < EDGE:
+        mean = centroid
+    variances = np.where(narrow, variances * (MARGIN / (1 - blur**2)) ** 2, variances)
+    if rest < 1:
+        rest *= MARGIN ** (2 / np.sqrt(free))
+    return _assemble(mean, axes, variances, rest)
+
+
+def _gain(variance: Array | float) -> Array:
+    """The nats gained along one axis by using its true variance in place of 1."""
+    variance = np.maximum(variance, THINNEST**2)
+    return (variance - 1 - np.log(variance)) / 2
+
+
+def _stretched(part: Part) -> tuple[Array, Array]:
+    own = (part.spreads != part.rest) & (part.spreads != 1)
+    return part.axes[own], part.spreads[own] ** 2
+
+
+def _frame(mean: Array, axes: Array) -> Array:
+    """The axes, and then the direction of whatever of the mean lies outside them."""
+    outside = mean - (axes @ mean) @ axes
+    outside -= (axes @ outside) @ axes
+    length = np.linalg.norm(outside)
+    return np.vstack([axes, outside / length]) if length > THINNEST else axes
+
+
+def _assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Part:
+    if not len(axes):
+        return Part.at(mean, np.sqrt(rest))
+    frame = _frame(mean, axes)
+    spreads = np.sqrt(np.append(variances, rest)[: len(frame)]).clip(THINNEST)
+    centre = frame @ mean
+    order = np.argsort(-(centre**2 / 2 + _gain(spreads**2)))
+    return Part(frame[order], centre[order], spreads[order], float(np.sqrt(rest)))
