@@ -4,9 +4,9 @@ from isopt._errors import AccuracyWarning, ModelError, OracleError
 from isopt._model.draws import Random
 from isopt._model.empirical import Empirical
 from isopt._model.expectation import Expectation
+from isopt._model.families import ExponentialTilt, MeanShift, Mixture
 from isopt._model.family import Family
 from isopt._model.losses import cvar, mean
-from isopt._model.tilt import ExponentialTilt
 
 __all__ = [
     "AccuracyWarning",
@@ -14,6 +14,8 @@ __all__ = [
     "Expectation",
     "ExponentialTilt",
     "Family",
+    "MeanShift",
+    "Mixture",
     "ModelError",
     "OracleError",
     "Random",

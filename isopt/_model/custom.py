@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from isopt._errors import ModelError
-from isopt._model.family import LOG_ZERO, METHODS, Family
+from isopt._model.family import METHODS, Family
+from isopt._sampling.laws.distribution import LOG_ZERO
 from isopt._types import Array
 
 # Rows of the trial draw that finds a draw's shape. Few laws have this many coordinates, so a

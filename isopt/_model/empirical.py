@@ -83,7 +83,9 @@ def _numbers(given: Any, what: str) -> Array:
 
 
 def _is_number(cell: Any) -> bool:
-    if isinstance(cell, str | bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64):
+    if isinstance(
+        cell, str | bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64
+    ):
         return False
     try:
         float(cell)

@@ -16,9 +16,6 @@ from isopt._types import Array
 
 METHODS = ("draw", "log_ratio", "grad_log_ratio")
 
-# The log ratio of a draw that P cannot make. Its weight is 0, yet differences of it are not NaN.
-LOG_ZERO = -1e4
-
 _serial = itertools.count(1)
 
 

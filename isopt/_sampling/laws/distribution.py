@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -11,6 +14,20 @@ from isopt._types import Array, Mask
 
 # The tail beyond this score is about 1e-300, the last that a float resolves well.
 MAX_SCORE = 37.0
+
+# Draws stop at this size, which leaves room to add a few without overflow.
+HUGE = 1e300
+
+# The log ratio of a draw that P cannot make. Its weight is 0, yet differences of it are not NaN.
+LOG_ZERO = -1e4
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence SciPy, whose laws warn freely far out in their tails."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 class Distribution(ABC):

@@ -64,6 +64,11 @@ class Normal(Distribution):
         """The covariance, as a diagonal or a matrix."""
         return self.root**2 if self.root.ndim == 1 else self.root @ self.root.T
 
+    @cached_property
+    def precision(self) -> Array:
+        """The inverse of the covariance, as a diagonal or a matrix."""
+        return self.root**-2 if self.root.ndim == 1 else self._inverse.T @ self._inverse
+
     def colour(self, scores: Array) -> Array:
         """root @ z, for each z along the last axis."""
         return scores * self.root if self.root.ndim == 1 else scores @ self.root.T
@@ -84,6 +89,12 @@ class Normal(Distribution):
         x = self.colour(scores)
         x += self.mean
         return x.reshape(-1, *self.shape)
+
+    def shifted(self, noise: Array, shift: Array) -> tuple[Array, Array]:
+        """The draws at the scores noise + shift, and their log ratios."""
+        x = self.colour(noise)
+        x += self.mean + self.colour(shift)
+        return x.reshape(-1, *self.shape), np.dot(noise, -shift) - shift @ shift / 2
 
     def log_density(self, x: Array) -> Array:
         return -(self.distance(x) + self.scores * np.log(2 * np.pi)) / 2 - self.log_volume

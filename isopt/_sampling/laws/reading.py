@@ -2,20 +2,183 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from isopt._errors import ModelError
-from isopt._sampling.laws.distribution import Distribution
-from isopt._sampling.laws.elliptical import Normal, square_root
+from isopt._sampling.laws.distribution import Distribution, quiet
+from isopt._sampling.laws.elliptical import Normal, Student, square_root
+from isopt._sampling.laws.univariate import Frozen, Modern
+from isopt._types import Array
+
+GENERATORS = (stats.rv_continuous, stats.rv_discrete)
+
+
+class Recipe(NamedTuple):
+    """A generator such as `stats.gamma`, and what it is frozen with."""
+
+    generator: Any
+    parameters: Sequence[Any] = ()
+    loc: Any = 0.0
+    scale: Any = 1.0
 
 
 def read(law: Any) -> Distribution:
     """A SciPy law in isopt's terms."""
-    if type(law).__name__ == "multivariate_normal_frozen":
-        root = square_root(np.array(law.cov, dtype=float), "The covariance")
-        return Normal("multivariate_normal", np.array(law.mean, dtype=float), root)
-    if getattr(getattr(law, "dist", None), "name", None) == "norm":
-        return Normal("norm", np.asarray(law.mean(), float), np.asarray(law.std(), float))
-    raise ModelError(f"{law!r} is not a law that isopt can draw from.")
+    classes = _classes(law)
+    if "multivariate_normal_frozen" in classes:
+        return _normal("multivariate_normal", law.mean, law.cov, "covariance")
+    if "multivariate_t_frozen" in classes:
+        normal = _normal("multivariate_t", law.loc, law.shape, "shape matrix")
+        if np.isposinf(law.df):
+            return normal
+        return Student(normal, float(law.df), _frozen(Recipe(stats.chi2, [law.df])))
+    if isinstance(getattr(law, "dist", None), GENERATORS):
+        return _frozen(Recipe(law.dist, *law.dist._parse_args(*law.args, **law.kwds)))
+    if isinstance(law, stats.rv_histogram) or (isinstance(law, GENERATORS) and _is_complete(law)):
+        return _frozen(Recipe(law))
+    if "_ProbabilityDistribution" in classes:
+        modern = Modern(law, discrete="DiscreteDistribution" in classes)
+        _check_shape(modern.name, modern.shape)
+        if np.isnan(modern.low).any() or np.isnan(modern.high).any():
+            raise ModelError(
+                f"The parameters of {modern.name} are not valid, so SciPy has made them NaN. "
+                "Its documentation gives their ranges."
+            )
+        recipe = _counterpart(law)
+        return modern if recipe is None else _frozen(recipe)
+    raise ModelError(_refusal(law))
+
+
+def _classes(law: Any) -> set[str]:
+    """The SciPy classes of an object, by name, since SciPy exports few of them."""
+    return {base.__name__ for base in type(law).__mro__ if base.__module__.startswith("scipy.")}
+
+
+def _is_complete(generator: Any) -> bool:
+    """Whether it is a user's own generator, with no parameters left to give."""
+    is_stock = generator is getattr(stats, generator.name or "", None)
+    return not is_stock and not generator.shapes
+
+
+def _normal(name: str, centre: Any, matrix: Any, what: str) -> Normal:
+    mean = _numbers(name, centre)
+    if not np.isfinite(mean).all():
+        raise ModelError(
+            f"Entry {np.argmin(np.isfinite(mean))} of the centre of {name} is NaN or infinite. "
+            "Estimate it from complete, finite data."
+        )
+    _check_shape(name, mean.shape)
+    return Normal(name, mean, square_root(_numbers(name, matrix), f"The {what} of {name}"))
+
+
+def _frozen(recipe: Recipe) -> Distribution:
+    generator, name = recipe.generator, recipe.generator.name
+    given = [_numbers(name, value) for value in (*recipe.parameters, recipe.loc, recipe.scale)]
+    try:
+        *parameters, loc, scale = values = [np.array(v) for v in np.broadcast_arrays(*given)]
+    except ValueError as error:
+        shapes = ", ".join(str(value.shape) for value in given if value.ndim)
+        raise ModelError(
+            f"The parameters of {name} have shapes {shapes}. Give them one length."
+        ) from error
+    _check_shape(name, loc.shape)
+    law = Frozen(generator, parameters, loc, scale)
+    with quiet():
+        valid = np.isfinite(law.loc) & np.isfinite(law.scale) & (law.scale > 0)
+        valid &= (law.low <= law.high) & ~np.isnan(values).reshape(len(values), -1).any(axis=0)
+        valid &= _has_median(law) if valid.all() and np.isinf(parameters).any() else True
+    if not valid.all():
+        at = int(valid.argmin())
+        names = [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        pairs = [f"{key}={value.flat[at]:g}" for key, value in zip(names, values, strict=False)]
+        raise ModelError(
+            f"The parameters of {name}({', '.join(pairs[:-1] if law.discrete else pairs)}) are not "
+            f"valid{f' (entry {at})' if law.shape else ''}. None may be NaN, loc must be finite, "
+            "a scale must be positive, and SciPy's documentation gives the range of the others."
+        )
+    return Normal(name, loc, scale) if law.kind == "norm" else law
+
+
+def _has_median(law: Frozen) -> Any:
+    """An infinite parameter suits some laws, such as truncnorm, and SciPy lets it pass for all."""
+    return np.isfinite(law.generator.ppf(0.5, *law.parameters))
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The parameters of {name} must be numbers, but one is {value!r}. A law cannot depend "
+            "on a Variable or a Parameter: draw standard noise, and transform it in the oracle."
+        ) from error
+
+
+def _check_shape(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) > 1:
+        raise ModelError(
+            f"The parameters of {name} have shape {shape}, but a draw is a number or a vector. "
+            "Flatten them, and reshape the draws in the oracle."
+        )
+    if shape == (0,):
+        raise ModelError(f"The parameters of {name} are empty. Give at least one value.")
+
+
+def _counterpart(law: Any) -> Recipe | None:
+    """The frozen law that equals an instance of the newer classes, whose formulas then apply."""
+    name = type(law).__name__
+    if not type(law).__module__.startswith("scipy."):
+        return None
+    if name in ("Normal", "StandardNormal"):
+        return Recipe(stats.norm, (), law.mu, law.sigma)
+    if name == "Uniform":
+        return Recipe(stats.uniform, (), law.a, law.b - law.a)
+    if name == "Logistic":
+        return Recipe(stats.logistic)
+    if name == "Binomial":
+        return Recipe(stats.binom, (law.n, law.p))
+    if name == "ShiftedScaledDistribution":
+        inner = _counterpart(law._dist)
+        if inner is None or not (inner.generator is stats.norm or np.all(law.scale > 0)):
+            return None
+        loc, scale = law.loc + law.scale * inner.loc, np.abs(law.scale) * inner.scale
+        return inner._replace(loc=loc, scale=scale)
+    # `make_distribution` borrows the bound methods of the generator that it was given.
+    for formula in ("_pdf_formula", "_logpdf_formula", "_pmf_formula", "_logpmf_formula"):
+        generator: Any = getattr(vars(type(law)).get(formula), "__self__", None)
+        if isinstance(generator, GENERATORS):
+            names = (generator.shapes or "").replace(",", " ").split()
+            return Recipe(generator, [getattr(law, key) for key in names])
+    return None
+
+
+def _refusal(law: Any) -> str:
+    classes, name = _classes(law), type(law).__name__
+    if isinstance(law, GENERATORS):
+        return (
+            f"{law.name} is not frozen. Call it with its parameters, as in "
+            f"{law.name}({law.shapes or ''})."
+        )
+    if name in ("multivariate_normal_gen", "multivariate_t_gen"):
+        return f"{name.removesuffix('_gen')} is not frozen. Call it with its parameters."
+    if isinstance(law, type):
+        return f"{law.__name__} is a class, not a law. Make an instance: {law.__name__}(...)."
+    if hasattr(law, "__array__") or isinstance(law, int | float | list | tuple):
+        return (
+            f"Data of type {name} is not a law. To draw rows of data, wrap it: "
+            "isopt.Empirical(data)."
+        )
+    if classes & {"multi_rv_frozen", "multi_rv_generic"}:
+        return (
+            f"isopt cannot draw from {name.removesuffix('_frozen').removesuffix('_gen')}: of "
+            "SciPy's joint laws it knows multivariate_normal and multivariate_t. Build the draw "
+            "from independent laws in the oracle, or write an isopt.Family."
+        )
+    return (
+        f"An object of type {name} is not a source. Give a scipy.stats law such as stats.norm(0, 1), "
+        "an isopt.Empirical or an isopt.Family."
+    )
