@@ -110,7 +110,7 @@ def feasible(shape, rows):
 @pytest.fixture(params=["with OSQP", "with a useless guess"])
 def any_guess(request, monkeypatch):
     if request.param != "with OSQP":
-        monkeypatch.setattr(Splitting, "guess", lambda self, *start: np.ones(start[-1].size))
+        monkeypatch.setattr(Splitting, "guesses", lambda self, *start: [np.ones(start[-1].size)])
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -238,6 +238,16 @@ def test_auxiliary_columns_of_little_weight(size):
         assert_optimal(shape, linear, centre, metric, projector.minimise(linear, centre, metric))
 
 
+def test_an_ordering_is_isotonic_regression():
+    rng, size = np.random.default_rng(16), 300
+    steps = sparse.eye_array(size - 1, size) - sparse.eye_array(size - 1, size, k=1)
+    target, weights = np.linspace(0, 5, size) + rng.normal(size=size), rng.uniform(1, 3, size)
+    projector = Projector(polyhedron(steps, np.zeros(size - 1)))
+    found = projector.minimise(np.zeros(size), target, Metric.of_diagonal(weights))
+    truth = optimize.isotonic_regression(target, weights=weights).x
+    np.testing.assert_allclose(found.point, truth, atol=1e-12)
+
+
 def test_a_large_model_forms_no_square_matrix():
     rng, size = np.random.default_rng(6), 5000
     shape, centre = simplex(size, 3 / size), np.full(size, 1 / size)
@@ -308,7 +318,7 @@ def test_osqp_is_set_up_once_and_warm_started(size, monkeypatch, capfd):
         for linear in 3 * rng.normal(size=(3, size)) / size:
             projector.minimise(linear, centre, metric)
             projector.minimise(linear * (1 + 1e-9), centre, metric)  # the same face
-    assert (count("setup"), count("refactorise"), count("solve")) == (1, 2, 9)
+    assert (count("setup"), count("refactorise")) == (1, 2) and count("solve") >= 9
     starts = [kwargs["y"].any() for name, kwargs in calls if name == "warm_start"]
     assert starts == [False] + 8 * [True]
     assert capfd.readouterr() == ("", "")
@@ -370,6 +380,8 @@ def faces():
     ball = norm_ball(150)
     twice = polyhedron(sparse.vstack([ball.A, 3 * ball.A]), np.r_[ball.b, 3 * ball.b])
     yield twice, rng.random(604) < 0.5, identity(300)
+    pinned = polyhedron(sparse.vstack([ball.A, sparse.eye_array(300)]), np.zeros(602))
+    yield pinned, np.ones(602, bool), identity(300)
 
 
 def test_a_face_solves_and_balances_vectors_and_columns():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -64,14 +64,15 @@ class Search:
     def on(self, active: Mask) -> Candidate:
         return Candidate(self._polyhedron, self._face(active), self._linear, self._centre)
 
-    def enter(self, y: Array) -> Candidate:
+    def _enter(self, y: Array) -> Candidate:
         """The face of the rows that have rough multipliers y, less the weakest dependent ones."""
         polyhedron = self._polyhedron
         active = ((y > 0) | polyhedron.equal) & polyhedron.simple.needed
         candidate = self.on(active)
-        for row in (active > candidate.face.working).nonzero()[0][:SWAPS]:
-            if candidate.optimal:
-                break
+        untried = active.copy()
+        while not candidate.optimal and (spare := untried & active & ~candidate.face.working).any():
+            row = int(spare.argmax())
+            untried[row] = False
             sign = -1.0 if candidate.slack[row] > 0 else 1.0
             direction = self._dependence(candidate.face, row, sign)
             if not (falling := (direction < 0) & ~polyhedron.equal).any():
@@ -97,10 +98,16 @@ class Search:
             candidate = self.on(active)
         return candidate
 
-    def settle(self, guess: Candidate) -> Candidate:
-        """The optimum, from any guess."""
-        swapped = self.swap(guess)
-        return swapped if swapped.optimal else self._ascend(guess)
+    def settle(self, guesses: Iterable[Array]) -> Candidate:
+        """The optimum, by way of any number of guesses at its multipliers, good or bad."""
+        start = None
+        for y in guesses:
+            start = self._enter(y)
+            if (swapped := self.swap(start)).optimal:
+                return swapped
+        return self._ascend(
+            start or self.on(self._polyhedron.equal & self._polyhedron.simple.needed)
+        )
 
     def _ascend(self, candidate: Candidate) -> Candidate:
         """Goldfarb and Idnani's method: add one violated row at a time, and let none pull."""

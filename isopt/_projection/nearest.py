@@ -70,5 +70,5 @@ def _by_faces(target: Array, B: Array, slack: Array, guess: Array) -> tuple[Arra
     search = Search(
         polyhedron, lambda rows: Face(polyhedron, rows, metric), -target, np.zeros(target.size)
     )
-    found = search.settle(search.enter(guess))
+    found = search.settle([guess])
     return found.point, found.multipliers

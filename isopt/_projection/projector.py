@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,7 +84,7 @@ class Projector:
         last = self._last
         found = last and search.swap(search.on(last.face.working))
         if found is None or not found.optimal:
-            found = search.settle(search.enter(self._guess(linear, centre, metric)))
+            found = search.settle(self._guesses(linear, centre, metric))
         self._last = found
 
         # At a degenerate point, history decides which rows are working, but not which are tight.
@@ -94,16 +95,16 @@ class Projector:
                 point = whole.point
         return Projection(polyhedron.clip(point), found.multipliers.copy(), found.tight)
 
-    def _guess(self, linear: Array, centre: Array, metric: Metric) -> Array:
+    def _guesses(self, linear: Array, centre: Array, metric: Metric) -> Iterable[Array]:
         polyhedron, last = self.polyhedron, self._last
         if (impossible := polyhedron.b == -np.inf).any():
             raise Infeasible(impossible.nonzero()[0][:1])
         if not polyhedron.entries.nnz:
-            return np.zeros(polyhedron.b.size)
+            return ()
         if self._splitting is None:
             self._splitting = Splitting(polyhedron)
         if last is None:
             start = polyhedron.clip(centre), np.zeros(polyhedron.b.size)
         else:
             start = last.point, last.multipliers
-        return self._splitting.guess(linear, centre, metric, *start)
+        return self._splitting.guesses(linear, centre, metric, *start)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from isopt._types import Array
 RHO = 0.1  # OSQP's own first step size
 # A target this many widths away picks the same face as any farther one, and OSQP can reach it.
 FAR = 1e4
+# A rough face is usually enough, since exact steps follow. If not, OSQP carries on.
+ITERATIONS = 400, 1000, 3000
+# Auxiliary columns, which the metric barely weighs, are rarely more than this share of all.
+AUXILIARY = 0.8
 SETTINGS = {
     "verbose": False,
     "polishing": False,  # The face's own KKT system does this, and prints nothing.
@@ -24,7 +29,6 @@ SETTINGS = {
     "adaptive_rho_interval": 50,  # By iterations, never by the clock.
     "eps_abs": 1e-9,
     "eps_rel": 1e-5,
-    "max_iter": 400,  # A rough face is enough, since exact steps follow.
     "check_dualgap": False,
     "warm_starting": True,
     "rho": RHO,
@@ -36,7 +40,7 @@ _ONE_AT_A_TIME = threading.Lock()
 class Splitting:
     """One OSQP problem for a polyhedron, set up once and then updated in a fixed pattern.
 
-    It works in coordinates where the metric has a unit diagonal and the rows have unit length.
+    It works in coordinates where the metric has about a unit diagonal, and the rows unit length.
     Above `DENSE_LIMIT` columns, extra variables z = factor' x keep the problem sparse.
     """
 
@@ -46,6 +50,8 @@ class Splitting:
         self._metric: Metric | None = None
         size = polyhedron.size
         self._extra = extra = 0 if size <= DENSE_LIMIT else LOW_RANK
+        general = np.flatnonzero(~polyhedron.simple.simple)
+        self._tied = np.unique(polyhedron.entries[general].indices)
         links = [np.ones((extra, size)), sparse.eye_array(extra)]
         self._A = sparse.csc_matrix(sparse.block_array([[polyhedron.entries, None], links]))
         self._A.sort_indices()
@@ -55,17 +61,19 @@ class Splitting:
         pattern = sparse.eye_array(size + extra) if extra else np.triu(np.ones((size, size)))
         self._P = sparse.csc_matrix(pattern)
 
-    def guess(self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array) -> Array:
-        """Rough multipliers, zero where a row seems slack, from a start at x with multipliers y."""
+    def guesses(
+        self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array
+    ) -> Iterator[Array]:
+        """Ever better multipliers, zero where a row seems slack, starting from x and y."""
         polyhedron, padding = self._polyhedron, np.zeros(self._extra)
         if metric is not self._metric:
             self._load(metric)
-        gradient = (linear + metric @ (x - centre)) / metric.scale
+        gradient = (linear + metric @ (x - centre)) / self._scale
         slack = (polyhedron.b - polyhedron.matrix.dot(x)) / self._lengths
         excess = np.where(polyhedron.equal, np.abs(slack), -slack).max()
         force = max(np.abs(gradient).max(), excess)
         if not 0 < force < np.inf:
-            return np.zeros(slack.size)
+            return
 
         # The unit of length is how far x may move: to the target, or across the polyhedron.
         width = np.abs(slack[np.isfinite(slack) & ~polyhedron.tight(x)])
@@ -80,13 +88,19 @@ class Splitting:
         self._solver.update_settings(rho=RHO * pull)
         y = np.clip(y * self._lengths, -FAR * force, FAR * force) / force * pull
         self._solver.warm_start(x=np.zeros(x.size + self._extra), y=np.concatenate([y, padding]))
-        found = self._solve()
-        y = (found.prim_inf_cert if "infeasible" in found.info.status else found.y)[: slack.size]
-        return np.where(y > 1e-9 * np.abs(y).max(), y, 0.0) / self._lengths
+        for iterations in ITERATIONS:
+            found = self._solve(iterations)
+            y = (found.prim_inf_cert if "infeasible" in found.info.status else found.y)[
+                : slack.size
+            ]
+            yield np.where(y > 1e-9 * np.abs(y).max(), y, 0.0) / self._lengths
+            if found.info.iter < iterations:
+                return
 
     def _load(self, metric: Metric) -> None:
         self._metric = None  # until the solver holds it, in case of an interrupt
-        scale, size = metric.scale, self._polyhedron.size
+        size = self._polyhedron.size
+        self._scale = scale = self._stiffened(metric.scale)
         diagonal, factor = metric.diagonal / scale**2, metric.factor / scale[:, None]
         rows, columns = self._A.indices[self._own], self._columns[self._own]
         values = self._values / scale[columns]
@@ -115,8 +129,21 @@ class Splitting:
             self._solver.update(Px=P, Ax=A)
         self._metric = metric
 
-    def _solve(self) -> Any:
+    def _stiffened(self, scale: Array) -> Array:
+        """Raise the scale of the columns that the metric barely weighs, such as auxiliary ones.
+
+        They would dominate every row they are in, and ADMM would crawl.
+        """
+        if not self._tied.size:
+            return scale
+        units, raised = self._polyhedron.units[self._tied], scale.copy()
+        usual = np.quantile(scale[self._tied] / units, AUXILIARY, method="higher")
+        raised[self._tied] = np.maximum(scale[self._tied], usual * units)
+        return raised
+
+    def _solve(self, iterations: int) -> Any:
         """Solve with Ctrl-C held back until the end, as OSQP would swallow it."""
+        self._solver.update_settings(max_iter=iterations)
         mask = getattr(signal, "pthread_sigmask", lambda how, signals: ())  # not on Windows
         before = mask(signal.SIG_BLOCK, ())
         with _ONE_AT_A_TIME:
