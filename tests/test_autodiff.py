@@ -12,6 +12,7 @@ import isopt
 from isopt._autodiff.tape import Tape, exact_function
 
 ROWS = 2
+VERSION = tuple(map(int, cp.__version__.split(".")[:2]))
 
 
 def fortran(expression, shape):
@@ -19,11 +20,10 @@ def fortran(expression, shape):
 
 
 def reference_gradient(loss, variable):
-    """CVXPY's gradient, or central differences of its value for the atoms where it has none."""
-    try:
-        gradient = loss.grad.get(variable, 0.0)
-    except (NotImplementedError, ValueError, TypeError):
+    """CVXPY's own gradient. Old versions get some wrong, so there it is from differences."""
+    if VERSION < (1, 9):
         return differences(loss, variable)
+    gradient = loss.grad.get(variable, 0.0)
     gradient = gradient.toarray() if sparse.issparse(gradient) else gradient
     return np.broadcast_to(np.ravel(gradient), variable.size).reshape(variable.shape, order="F")
 
@@ -74,7 +74,7 @@ ATOMS = {
     "sum of broadcasts": lambda a, v: a + v - a[:, :1] + v[0] - 1,
     "scalar factors": lambda a, v: -(2 * -a / 3) @ (v * -4) - 5 * cp.sum(-v),
     "multiply": lambda a, v: cp.multiply(a, v),
-    "divide": lambda a, v: a / v + a / np.array([1.0, 2, 4]),
+    "divide": lambda a, v: a[0] / v + v / np.array([1.0, 2, 4]) + a / v[0],
     "matrix @ vector": lambda a, v: a @ v,
     "vector @ matrix": lambda a, v: v @ a.T,
     "vector @ vector": lambda a, v: v @ a[0],
@@ -89,7 +89,7 @@ ATOMS = {
     "mask": lambda a, v: v[np.array([True, False, True])],
     "reshape": lambda a, v: fortran(a, (3, 2)) + cp.reshape(a, (3, 2), order="C"),
     "hstack": lambda a, v: cp.hstack([v, 1.0, -a[0], v[0]]),
-    "vstack": lambda a, v: cp.vstack([a, v, np.ones(3)]),
+    "vstack": lambda a, v: cp.vstack([a, cp.vstack([v, np.ones(3)])]),
     "concatenate": lambda a, v: cp.concatenate([a, 2 * a], axis=1),
     "bmat": lambda a, v: cp.bmat([[a, a], [a, np.zeros((2, 3))]]),
     "diag": lambda a, v: cp.diag(v, 1)[:2, :2] + cp.diag(a[:, 1:]),
@@ -120,6 +120,7 @@ ATOMS = {
     "logistic": lambda a, v: cp.logistic(a - v),
     "huber": lambda a, v: cp.huber(a - v, 0.3),
     "sum_largest": lambda a, v: cp.sum_largest(a, 2) + cp.sum_smallest(v, 2),
+    "dotsort": lambda a, v: cp.dotsort(a, [2, -1, 3]),
     "cvar": lambda a, v: cp.cvar(v, 0.5),
     "sum_squares": lambda a, v: cp.sum_squares(a - v),
     "quad_over_lin": lambda a, v: cp.quad_over_lin(a - 1, v[0]),
@@ -226,7 +227,7 @@ def test_random_trees_match_cvxpy(seed):
     check(weighted(random_tree(rng, leaves, shape, 3), rng), variables, x, rng)
 
 
-@pytest.mark.skipif(cp.__version__ < "1.8", reason="products of stacks came with CVXPY 1.8")
+@pytest.mark.skipif(VERSION < (1, 9), reason="old versions of CVXPY have no products of stacks")
 @pytest.mark.parametrize("left", [(4,), (3, 4), (2, 3, 4), (1, 3, 4)])
 @pytest.mark.parametrize("right", [(4, 2), (2, 4, 2)])
 def test_products_of_stacks(left, right):

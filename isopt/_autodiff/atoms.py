@@ -13,12 +13,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse, special
 
-from isopt._autodiff.expressions import is_fixed, unpromoted
+from isopt._autodiff.expressions import current_value, is_fixed, text, unpromoted
 from isopt._autodiff.linear import Broadcast, Cumsum, Gather, Matmul
 from isopt._autodiff.reductions import Axes, Reduce, Spectral, Total
 from isopt._autodiff.rule import Add, Choose, Entrywise, Multiply, Rule
+from isopt._errors import ModelError
 from isopt._types import Array
 
 Applied = tuple[Rule, Sequence[cp.Expression]]
@@ -35,7 +37,7 @@ def _inside(x: Array) -> Array:
 def _aligned(atom: Any, *extra: cp.Expression) -> list[cp.Expression]:
     """The atom's arguments, each with the atom's own shape."""
     args = [*atom.args, *extra]
-    return [arg if arg.shape == atom.shape else cp.broadcast_to(arg, atom.shape) for arg in args]
+    return [arg if arg.shape == atom.shape else Promote(arg, atom.shape) for arg in args]
 
 
 def _entrywise(
@@ -75,7 +77,7 @@ def _matmul(atom: Any) -> Applied:
 
 def _divide(atom: Any) -> Applied | cp.Expression:
     top, bottom = atom.args
-    if is_fixed(bottom):
+    if is_fixed(bottom) or top.variables() and not bottom.variables():
         return cp.multiply(top, 1 / unpromoted(bottom))
     return Entrywise(np.divide, (lambda x, y: 1 / y, lambda x, y: -x / y**2)), _aligned(atom)
 
@@ -136,15 +138,26 @@ def _marks(x: Array, places: Any) -> Any:
 
 
 def _sum_largest(atom: Any) -> Applied:
-    axes = _axes(atom)
-    weights = np.clip(float(atom.k) - np.arange(axes.lined[-1]), 0, 1)[::-1]
+    return _ranked(atom, np.clip(float(atom.k) - np.arange(_axes(atom).lined[-1]), 0, 1))
+
+
+def _dotsort(atom: Any) -> Applied:
+    x, weights = atom.args
+    if weights.parameters():
+        raise ModelError(f"The weights of `{text(atom)}` hold a Parameter. Give them as numbers.")
+    return _ranked(atom, np.append(current_value(weights), np.zeros(x.size - weights.size)))
+
+
+def _ranked(atom: Any, weights: Array) -> Applied:
+    """A weighted sum that gives the largest weights to the largest entries."""
+    weights = np.sort(weights)
 
     def slope(x: Array) -> Array:
         result = np.empty(x.shape)
         np.put_along_axis(result, np.argsort(x), weights, -1)
         return result
 
-    return Reduce(axes, lambda x: np.sort(x) @ weights, slope), atom.args
+    return Reduce(_axes(atom), lambda x: np.sort(x) @ weights, slope), atom.args[:1]
 
 
 def _pnorm(atom: Any) -> Applied:
@@ -190,7 +203,11 @@ def _prod_slope(x: Array) -> Array:
 
 
 def _spectral(count: float) -> Entry:
-    return lambda atom: (Spectral(1.0 * (np.arange(min(atom.args[0].shape)) < count)), atom.args)
+    def entry(atom: Any) -> Applied:
+        ranks = np.arange(min(atom.args[0].shape))
+        return Spectral(np.where(ranks < count, 1.0, 0.0)), atom.args
+
+    return entry
 
 
 def _quad_form(atom: Any) -> cp.Expression:
@@ -273,6 +290,7 @@ ATOMS: dict[str, Entry] = {
     "max": _reduce(lambda x: x.max(-1), lambda x: _marks(x, x.argmax(-1))),
     "min": _reduce(lambda x: x.min(-1), lambda x: _marks(x, x.argmin(-1))),
     "sum_largest": _sum_largest,
+    "dotsort": _dotsort,
     "log_sum_exp": _reduce(lambda x: special.logsumexp(x, -1), lambda x: special.softmax(x, -1)),
     "Prod": _reduce(lambda x: x.prod(-1), _prod_slope),
     "geo_mean": _geo_mean,

@@ -6,7 +6,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse
 
 from isopt._errors import ModelError
@@ -46,8 +45,10 @@ def is_fixed(expression: cp.Expression) -> bool:
 
 def unpromoted(expression: cp.Expression) -> cp.Expression:
     """The scalar that the expression repeats, or else the expression."""
-    repeats = isinstance(expression, Promote | cp.broadcast_to) and expression.args[0].size == 1
-    return unpromoted(expression.args[0]) if repeats else expression
+    repeats = type(expression).__name__ in ("Promote", "broadcast_to")
+    return (
+        unpromoted(expression.args[0]) if repeats and expression.args[0].size == 1 else expression
+    )
 
 
 def current_value(expression: cp.Expression, keep_sparse: bool = False) -> Any:

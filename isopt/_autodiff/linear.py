@@ -74,8 +74,8 @@ class Gather(Rule):
 
     def pull(self, k: int, factors: Factors, args: Values) -> Factors:
         outer, shape = _flat(collapse(factors, self.shape)), self.shapes[k]
-        if self.repeats[k] is not None:
-            inner = outer @ self.repeats[k]
+        if (repeats := self.repeats[k]) is not None:
+            inner = outer @ repeats
         else:
             places, entries = self.moves[k]
             inner = np.zeros((len(outer), math.prod(shape)))

@@ -47,7 +47,7 @@ class Passes:
         output: int,
     ) -> None:
         self.slots, self.steps, self.draws, self.output = slots, steps, draws, output
-        self.blank = [constants.get(slot) for slot in range(len(slots))]
+        self.blank: list[Any] = [constants.get(slot) for slot in range(len(slots))]
         self.reverse = [
             (step, [(k, arg) for k, arg in enumerate(step.args) if slots[arg].varies])
             for step in reversed(steps)
@@ -78,6 +78,7 @@ class Passes:
         with np.errstate(all="ignore"):  # the solver reports a gradient that is not finite
             for step, varying in self.reverse:
                 outer, args = pulled.pop(step.slot), [values[arg] for arg in step.args]
+                values[step.slot] = None  # no later rule reads it, so its memory can serve again
                 for k, arg in varying:
                     inner = step.rule.pull(k, outer, args)
                     if arg in pulled:
