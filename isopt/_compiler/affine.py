@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.real import real
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
 from cvxpy.lin_ops import lin_utils
@@ -17,7 +18,7 @@ from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from scipy import sparse
 
 from isopt._compiler.text import describe
-from isopt._compiler.tree import constant, is_linear_atom
+from isopt._compiler.tree import constant, dense, is_linear_atom
 from isopt._errors import ModelError
 from isopt._types import Array
 
@@ -66,14 +67,16 @@ def split(expression: cp.Expression, columns: Mapping[int, slice], width: int) -
         tensor = get_problem_matrix(
             [root], total, graph.starts, {CONSTANT_ID: 1}, {CONSTANT_ID: 0}, size, backend
         ).tocsc()  # one column: [matrix, weights, offset], flat in Fortran order
-        stored = tensor.data != 0
-        column, row = np.divmod(tensor.indices[stored].astype(np.int64), size)
-        data = tensor.data[stored]
+        tensor.sum_duplicates()
+        tensor.eliminate_zeros()
+        column, row = np.divmod(tensor.indices.astype(np.int64), size)
+        order = np.argsort(row, kind="stable")
+        row, column, data = row[order], column[order], tensor.data[order]
 
     def between(low: int, high: int) -> sparse.csr_array:
         inside = (low <= column) & (column < high)
-        entries = (data[inside], (row[inside], column[inside] - low))
-        return sparse.csr_array(entries, shape=(size, high - low))
+        starts = np.searchsorted(row[inside], np.arange(size + 1))
+        return sparse.csr_array((data[inside], column[inside] - low, starts), (size, high - low))
 
     last = column == total
     offset = np.bincount(row[last], data[last], size).astype(float)
@@ -86,6 +89,11 @@ def widen(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
     if matrix.shape[1] == width:
         return matrix
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
+def is_full(matrix: sparse.sparray) -> bool:
+    """Whether so many entries are stored that dense arithmetic is far quicker."""
+    return bool(4 * matrix.nnz > math.prod(matrix.shape))
 
 
 class _Graph:
@@ -114,6 +122,8 @@ class _Graph:
                 self.starts[node.id] = self.width
                 self.width += node.size
             return lin_utils.create_var(node.shape, node.id)
+        if isinstance(node, DivExpression) and not dense(constant(node.args[1])).all():
+            raise ModelError(f"`{describe(node)}` has a division by zero. Check its data.")
         if isinstance(node, cp.cumsum):
             return self.convert(_cumsum_as_product(node))
         if isinstance(node, real) or not isinstance(node, AffAtom):  # x.real and x**1

@@ -20,7 +20,7 @@ TRIALS = 20
 def check_feasible(projector: Projector, named: Sequence[tuple[str, Index]]) -> None:
     """Raise a `ModelError` if the polyhedron is empty. `named` has each constraint's rows."""
     polyhedron = projector.polyhedron
-    rows = conflict(projector)
+    rows = _conflict(projector)
     if rows is None:
         return
     owner = np.full(len(polyhedron.b), -1)  # rows that define auxiliaries can always hold
@@ -34,7 +34,7 @@ def check_feasible(projector: Projector, named: Sequence[tuple[str, Index]]) -> 
         if number in suspects:
             kept = np.flatnonzero(np.isin(owner, [-1, *suspects]) & (owner != number))
             rest = Polyhedron(polyhedron.A[kept], polyhedron.b[kept], polyhedron.equal[kept])
-            if (rows := conflict(Projector(rest))) is not None:
+            if (rows := _conflict(Projector(rest))) is not None:
                 suspects = np.setdiff1d(owner[kept[rows]], [-1])
 
     names = join(named[number][0] for number in suspects)
@@ -46,7 +46,7 @@ def check_feasible(projector: Projector, named: Sequence[tuple[str, Index]]) -> 
     )
 
 
-def conflict(projector: Projector) -> Index | None:
+def _conflict(projector: Projector) -> Index | None:
     """Rows that cannot all hold, or None if the polyhedron has a point."""
     polyhedron = projector.polyhedron
     zero = np.zeros(polyhedron.size)

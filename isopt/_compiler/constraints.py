@@ -110,7 +110,7 @@ def check_attributes(variable: cp.Variable) -> None:
     ]:
         for name in names:
             setting = variable.attributes[name]
-            if len(setting) if np.iterable(setting) else setting:
+            if list(setting) if np.iterable(setting) else setting:
                 raise ModelError(
                     f"The variable `{variable.name()}` is {name}, but isopt optimises over real "
                     f"polyhedra. {remedy}"

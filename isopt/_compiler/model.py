@@ -35,7 +35,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A model at one setting of its parameters. The user's objective is `sign` times `program`'s."""
+    """A model at its parameters' values. The user's objective is `sign` times `program`'s."""
 
     program: Program
     theta: Layout

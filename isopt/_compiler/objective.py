@@ -8,10 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
-from isopt._compiler.affine import split, widen
+from isopt._compiler.affine import is_full, split, widen
 from isopt._compiler.constraints import Rows, finite
 from isopt._compiler.piecewise import (
     Lifter,
@@ -23,7 +25,7 @@ from isopt._compiler.piecewise import (
 )
 from isopt._compiler.smooth import check_differentiable, smooth_function
 from isopt._compiler.text import describe
-from isopt._compiler.tree import constant, exponent, is_linear_atom, survey, walk
+from isopt._compiler.tree import constant, dense, exponent, is_linear_atom, survey, walk
 from isopt._errors import ModelError
 from isopt._model.expectation import Expectation
 from isopt._projection.polyhedron import Polyhedron
@@ -58,7 +60,7 @@ class Objective:
 
     def _wrong_curvature(self, expression: cp.Expression) -> str:
         verb, wanted = ("Minimize", "convex") if self.sign > 0 else ("Maximize", "concave")
-        terms = expression.args if type(expression).__name__ == "AddExpression" else [expression]
+        terms = expression.args if isinstance(expression, AddExpression) else [expression]
         term = next((t for t in terms if not (self.sign * t).is_convex()), expression)
         contents = survey(term, "The objective")
         unsigned = [p for p in contents.parameters if not (p.is_nonneg() or p.is_nonpos())]
@@ -186,6 +188,12 @@ def _middle(atom: cp.Expression, weights: Array) -> sparse.csr_array | None:
         return sparse.diags_array(weights, format="csr")
     if isinstance(atom, QuadForm):
         return weights[0] * sparse.csr_array(constant(atom.args[1]))
+    if isinstance(atom, MatrixFrac) and atom.args[1].is_constant():
+        matrix = dense(constant(atom.args[1]))
+        if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise ModelError("The objective's matrix_frac needs a positive definite matrix.")
+        columns = sparse.eye_array(atom.args[0].size // len(matrix))
+        return sparse.kron(columns, weights[0] * np.linalg.inv(matrix), format="csr")
     if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant():
         divisor = constant(atom.args[1]).item()
         if divisor > 0:
@@ -194,8 +202,7 @@ def _middle(atom: cp.Expression, weights: Array) -> sparse.csr_array | None:
 
 
 def _product(left: sparse.sparray, right: sparse.sparray) -> sparse.csr_array:
-    """left @ right. Between matrices that are mostly full, BLAS is a hundred times quicker."""
-    if all(4 * matrix.nnz > np.prod(matrix.shape) for matrix in (left, right)):
+    if is_full(left) and is_full(right):
         return sparse.csr_array(left.toarray() @ right.toarray())
     return sparse.csr_array(left @ right)
 

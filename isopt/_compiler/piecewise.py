@@ -85,16 +85,19 @@ class Lifter:
         base = Pieces(parts.matrix, parts.offset, np.arange(expression.size))
         if parts.weights is None:
             return base
-        inner, signs, start = [], [], 0
-        for atom in parts.atoms:
-            part = self.atom_pieces(atom)
-            inner.append(replace(part, entries=part.entries + start))
-            signs.append(np.full(atom.size, orientation(atom)))
-            start += atom.size
-        atoms = union(inner, self.width)
         weights = parts.weights.tocoo()
         bounded = parts.offset[weights.row] != -np.inf  # `norm1(x) <= inf` needs no auxiliaries
         row, entry = weights.row[bounded], weights.col[bounded]
+        inner, signs, start = [], [], 0
+        for atom in parts.atoms:
+            if ((start <= entry) & (entry < start + atom.size)).any():
+                part = self.atom_pieces(atom)
+                inner.append(replace(part, entries=part.entries + start))
+            signs.append(np.full(atom.size, orientation(atom)))
+            start += atom.size
+        if not inner:
+            return base
+        atoms = union(inner, self.width)
         weight = weights.data[bounded] * np.concatenate(signs)[entry]  # positive, by convexity
 
         plain = np.bincount(atoms.entries, minlength=start)[entry].sum()

@@ -9,13 +9,12 @@ import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
-from isopt._compiler.affine import split
-from isopt._compiler.conflict import conflict
+from isopt._compiler.affine import is_full, split
 from isopt._projection.polyhedron import Polyhedron
-from isopt._projection.projector import Projector
 from isopt._types import Array, Index
 
 ROUND_OFF = 1e-9  # of a linear program's value, beside the size of the terms in it
+MISFIT = 1e-6  # a relative residual that round-off does not explain
 
 
 class Ranges:
@@ -28,8 +27,9 @@ class Ranges:
         if expression.is_constant():
             return bool(np.all(expression.value >= 0))
         matrix, offset = self._below(expression)
-        margin = ROUND_OFF * np.abs(np.nan_to_num(offset, neginf=0.0))
-        doubtful = np.flatnonzero(~(self._quick_least(matrix) + offset >= -margin))
+        terms = np.abs(np.nan_to_num(offset, neginf=0.0)) + abs(matrix) @ self._typical_point()
+        margin = ROUND_OFF * terms
+        doubtful = np.flatnonzero(~(self._quick_least(matrix) + offset >= -margin)).tolist()
         return all(self._least(matrix, row) + offset[row] >= -margin[row] for row in doubtful)
 
     def can_vanish(self, expression: cp.Expression, groups: Index) -> bool:
@@ -45,7 +45,7 @@ class Ranges:
                 np.concatenate([theta.b, -parts.offset[rows]]),
                 np.concatenate([theta.equal, np.ones(len(rows), dtype=bool)]),
             )
-            if conflict(Projector(pinned)) is None:
+            if not _is_empty(pinned):
                 return True
         return False
 
@@ -76,6 +76,12 @@ class Ranges:
                 high = np.fmin(high, ends.max(axis=0))
         return np.array([low, high])
 
+    def _typical_point(self) -> Array:
+        """Sizes for the entries of a point, from how far the rows lie from the origin."""
+        units = self._theta.units
+        distances = np.abs(self._theta.b) / self._theta.lengths(units)
+        return (np.median(distances[distances > 0]) if distances.any() else 0.0) / units
+
     def _least(self, matrix: sparse.csr_array, row: int) -> float:
         return self._theta.extent(matrix[[row]].toarray()[0])[0]
 
@@ -94,6 +100,18 @@ class Ranges:
         rates = (matrix[:, used] @ sparse.diags_array(1 / budget[used])).min(axis=1).toarray()
         harm = np.minimum(rates.ravel(), 0) * (theta.b[longest] - spent)
         return np.maximum(least, matrix[:, used] @ lower[used] + harm)
+
+
+def _is_empty(polyhedron: Polyhedron) -> bool:
+    # Many dense equalities make a slow linear program, but least squares often refutes them.
+    (rows,) = np.nonzero(polyhedron.equal)
+    if is_full(polyhedron.A[rows]):
+        lengths = polyhedron.lengths(polyhedron.units)[rows]
+        A = polyhedron.rows(rows) / polyhedron.units / lengths[:, None]
+        b = polyhedron.b[rows] / lengths
+        if np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b) > MISFIT * np.linalg.norm(b):
+            return True
+    return polyhedron.extent(np.zeros(polyhedron.size))[0] == np.inf
 
 
 def _least_in_box(matrix: sparse.csr_array, lower: Array, upper: Array) -> Array:

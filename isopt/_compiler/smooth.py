@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 from scipy import sparse
 
+from isopt._autodiff.tape import exact_function
 from isopt._compiler.affine import end_to_end, split
 from isopt._compiler.piecewise import Lifter, is_piecewise_atom, reduction
 from isopt._compiler.ranges import Ranges
@@ -22,7 +23,7 @@ from isopt._types import Array
 # in lower case, since CVXPY's versions spell and subclass them differently.
 SMOOTH = frozenset(
     ["exp", "log", "log1p", "entr", "xexp", "logistic", "huber", "power", "kl_div", "rel_entr"]
-    + ["log_sum_exp", "quad_over_lin", "quadform", "matrixfrac", "geo_mean", "geomean", "pnorm"]
+    + ["log_sum_exp", "quad_over_lin", "quadform", "geo_mean", "geomean", "pnorm"]
 )
 EDGE = 1e-12  # CVXPY has no gradient on the edge of a domain, so it is asked this far inside
 
@@ -77,8 +78,6 @@ def smooth_function(
     expression: cp.Expression, columns: Mapping[int, slice], size: int
 ) -> tuple[Callable[[Array], float], Callable[[Array], Array]]:
     """The value and gradient of a scalar expression, as functions of a whole point."""
-    from isopt._autodiff.tape import exact_function
-
     variables = expression.variables()
     index = np.concatenate([np.arange(size)[columns[variable.id]] for variable in variables])
     try:

@@ -11,18 +11,15 @@ from cvxpy.constraints import Inequality
 WIDTH = 80  # of one name, so that a message stays readable
 LISTED = 8  # names in one list, likewise
 
-_TIDY = [
-    (re.compile(pattern), replacement)
-    for pattern, replacement in [
-        (r"\s+", " "),
-        (r"\[ ", "["),
-        (r" \]", "]"),
-        (r"Promote\(([^()]*), \([\d, ]*\)\)", r"\1"),
-        (r", None, False\)", ")"),
-        (r"\b(Sum|Power|Pnorm|Hstack|Vstack)(Approx)?\(", lambda match: match[1].lower() + "("),
-        (r"\bQuadForm\(", "quad_form("),
-        (r"(?<![\w.])(\d+)\.0?(?![\w.])", r"\1"),
-    ]
+_TIDY: list[tuple[str, Any]] = [
+    (r"\s+", " "),
+    (r"\[ ", "["),
+    (r" \]", "]"),
+    (r"Promote\(([^()]*), \([\d, ]*\)\)", r"\1"),
+    (r", None, False\)", ")"),
+    (r"\b(Sum|Power|Pnorm|Hstack|Vstack)(Approx)?\(", lambda match: match[1].lower() + "("),
+    (r"\bQuadForm\(", "quad_form("),
+    (r"(?<![\w.])(\d+)\.0?(?![\w.])", r"\1"),
 ]
 
 
@@ -35,7 +32,7 @@ def describe(item: Any) -> str:
     else:
         text = str(item)
     for pattern, replacement in _TIDY:
-        text = pattern.sub(replacement, text)
+        text = re.sub(pattern, replacement, text)
     if len(text) > WIDTH:
         text = re.sub(r"\[\[.*?\]\]|\[[^\[\]]{16,}\]", "[...]", text)
     if len(text) > WIDTH:
