@@ -61,7 +61,9 @@ def _summarise(
         stream.blocks, chunk.sampler, chunk.mu, chunk.net, chunk.start, chunk.stop
     )
     grain = grain_of(chunk.stop - chunk.start)
-    query = Query(chunk.stream, "grad", chunk.point, draws.values, chunk.net.key, grain, chunk.start)
+    query = Query(
+        chunk.stream, "grad", chunk.point, draws.values, chunk.net.key, grain, chunk.start
+    )
     gradients, values = ask(query), ask(replace(query, kind="value"))
     mu = chunk.mu if chunk.start == 0 and chunk.mu.size else None
     return summarise(stream, draws, gradients, values, chunk.columns, chunk.gauge, mu)

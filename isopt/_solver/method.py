@@ -34,6 +34,14 @@ class Method(Protocol[State]):
     No method changes a state, so the last one survives an interruption at any instant.
     """
 
+    @property
+    def knows_gap(self) -> bool:
+        """Whether its outcomes bound the optimality gap, so that it can stop at a tolerance."""
+
+    @property
+    def identity(self) -> object:
+        """Its name and settings as JSON, for a checkpoint's fingerprint."""
+
     def init(self, run: Run, theta: Array, mu: Array) -> State:
         """The first state, with no oracle called. A start is NaN where the user gave none."""
 

@@ -7,13 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling.blocks import Block
-from isopt._types import Array
+from isopt._types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ class Exact:
     smooth_value: Callable[[Array], float] | None = None
     smooth_gradient: Callable[[Array], Array] | None = None  # finite on all of the feasible set
 
+    @property
+    def curved(self) -> bool:
+        return self.quadratic is not None or self.smooth_gradient is not None
+
     def value(self, point: Array) -> float:
         total = self.constant + self.linear @ point
         if self.quadratic is not None:
@@ -86,11 +92,20 @@ class Program:
     streams: tuple[Stream, ...]
     declared: int  # the columns of `theta` that are not auxiliary
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
         return tuple(term for stream in self.streams for term in stream.terms)
 
-    @property
+    @cached_property
     def sampled(self) -> int:
         """The leading columns of `theta`, which are those that some oracle reads."""
         return max((a.columns.stop for term in self.terms for a in term.arguments), default=0)
+
+    @cached_property
+    def curved(self) -> Mask:
+        """The columns along which the objective may not be linear."""
+        reach = self.sampled if self.exact.smooth_gradient is None else self.declared
+        curved = np.arange(self.theta.size) < reach
+        if self.exact.quadratic is not None:
+            curved |= self.exact.quadratic.diagonal() > 0
+        return curved

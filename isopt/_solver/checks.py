@@ -1,0 +1,101 @@
+"""Reasons to doubt an answer, each in words that name the cause and the remedy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isopt._solver.curvature import LARGEST_FACE, Curvature
+from isopt._solver.epoch import Epoch
+from isopt._solver.estimate import Estimate
+from isopt._solver.summary import TOP, Sizes
+
+EFFECTIVE = 40  # draws, plus four for each free direction, before errors are close to normal
+CROSSINGS = 12  # the same, plus two for each direction, before the curvature is known
+HEAVY = 0.7  # a tail index beyond which no usable number of draws gives a normal mean
+DOMINANT = 0.1  # the share of the variance that one draw must hold for that to matter
+MISSED = 2.0  # standard errors of missed mass that wider intervals can make up for
+
+UNSETTLED = (
+    "The budget ran out before the run settled, so the answer may be far from the optimum and has "
+    "no error bars. Raise `samples` or `time_limit`."
+)
+UNMEASURED = (
+    "The curvature at the answer could not be measured, so it has no error bars. That takes 16 "
+    f"samples for each free direction, and at most {LARGEST_FACE:,} such directions. Raise "
+    "`samples`, or use fewer variables."
+)
+UNBOUNDED = (
+    "The problem seems unbounded: the objective keeps improving as the variables grow without "
+    "limit. Add the missing constraints, or check the sign of the gradient."
+)
+
+
+def doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float) -> list[str]:
+    found = []
+    if missed > MISSED * estimate.error:
+        found.append(
+            "Draws that matter lie in a region that the sampler does not reach, so the answer may "
+            "be biased. If you chose the family, pass the bare law instead, use a Mixture with a "
+            "part for each region, or loosen the constraints on mu. Otherwise raise `samples`."
+        )
+    if not curvature.convex:
+        found.append(
+            "The gradient falls along its own direction, so the objective is not convex there. "
+            "Check the gradient's sign, and the expectation's `curvature`."
+        )
+    if estimate.drifting:
+        found.append(
+            "The answer is not stationary: fresh draws still show a slope along the constraints "
+            "that bind. Raise `samples`. If it stays so, check that the optimum is attained."
+        )
+    total = sum(sizes.second for sizes in epoch.sizes)
+    effective = effective_samples(epoch)
+    if epoch.gauge is None and total == 0 and not np.nan_to_num(estimate.terms).any():
+        found.append(
+            "Every draw had a value of zero, far into the tails too. The event is impossible, or "
+            "too rare or too thin to be found. Check the oracle, or choose a family that covers it."
+        )
+    elif total > 0 and effective < EFFECTIVE + 4 * estimate.free:
+        found.append(
+            f"Only {effective:.0f} effective draws are behind the answer, too few for its error "
+            "bars. Raise `samples`. If you chose the family, pass the bare law or loosen the "
+            "constraints on mu."
+        )
+    elif curvature.crossings < CROSSINGS + 2 * estimate.free:
+        found.append(
+            f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "
+            "for the error bars. Raise `samples`."
+        )
+    for name, streams in ("gradients", epoch.sizes), ("values", epoch.value_sizes):
+        second = sum(sizes.second for sizes in streams)
+        index = max(tail_index(s) if _dominant(s, second) else 0.0 for s in streams)
+        if index > HEAVY:
+            found.append(
+                f"The weighted {name} have a heavy tail (index {index:.1f}), so their variance may "
+                "be infinite and the error bars too narrow. If you chose the family, pass the bare "
+                "law instead. Otherwise check that the expectation is finite."
+            )
+            break
+    return found
+
+
+def effective_samples(epoch: Epoch) -> float:
+    second = sum(sizes.second for sizes in epoch.sizes)
+    return sum(sizes.first for sizes in epoch.sizes) ** 2 / second if second > 0 else 0.0
+
+
+def variance_reduction(epoch: Epoch) -> float:
+    plain = sum(sizes.variance(plain=True) for sizes in epoch.sizes)
+    return plain / epoch.noise if epoch.noise > 0 else 1.0
+
+
+def tail_index(sizes: Sizes) -> float:
+    """Hill's estimate of k, where P(a > x) falls like x**(-1/k)."""
+    if len(sizes.top) < TOP // 4:
+        return 0.0
+    logs = np.log(sizes.top)
+    return float(np.mean(logs - logs.min()))
+
+
+def _dominant(sizes: Sizes, second: float) -> bool:
+    return bool(sizes.top.max(initial=0.0) ** 2 > DOMINANT * second)

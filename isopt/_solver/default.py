@@ -1,0 +1,225 @@
+"""The default method: a search, then ever longer epochs of dual averaging, each reviewed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isopt._projection.metric import Metric
+from isopt._projection.projector import Projector
+from isopt._sampling import sampler as sampling
+from isopt._solver import budget, checks, plan, review, tilting
+from isopt._solver import epoch as epochs
+from isopt._solver import search as searches
+from isopt._solver.belief import Belief, Key
+from isopt._solver.epoch import NETS, Epoch
+from isopt._solver.estimate import Estimate, estimate
+from isopt._solver.method import Run
+from isopt._solver.outcome import Outcome, Rows
+from isopt._solver.review import Verdict
+from isopt._solver.search import Search
+from isopt._solver.trace import Entry, Position, Trace
+from isopt._types import Array
+
+INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
+SEARCH_SHARE = 0.5  # of what is left when a search begins, at most
+WORTHWHILE = 0.1  # of an epoch's rows: fewer are not worth another review
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A run is in a search if it has one, else in an epoch, which `reviewed` says is over."""
+
+    belief: Belief
+    trace: Trace
+    far: float  # a size of point that means the problem is unbounded
+    search: Search | None
+    search_began: int = 0  # rows
+    epoch: Epoch | None = None
+    reviewed: bool = False
+    verdict: Verdict | None = None  # on the last epoch that was reviewed
+    steps: int = 0
+
+
+class Default:
+    """Tunes itself. See `method.Method`."""
+
+    knows_gap = True
+    identity = "default"
+
+    def init(self, run: Run, theta: Array, mu: Array) -> State:
+        program = run.program
+        lower, upper = program.theta.bounds
+        margin = INSIDE * np.minimum(upper - lower, 1.0)
+        guess = np.where(np.isnan(theta), np.clip(0.0, lower + margin, upper - margin), theta)
+        point, metric = _nearest(run.theta, guess)
+        mu, mu_metric = _nearest(run.mu, np.where(np.isnan(mu), tilting.neutral(program), mu))
+        samplers = tuple(sampling.initial(stream.blocks) for stream in program.streams)
+        fixed = all(term.value for term in program.terms) and _is_fixed(run, point, metric)
+        belief = Belief(point, program.theta.tight(point), metric, mu, mu_metric, samplers, fixed)
+        return State(belief, Trace.of(_entry(run, belief)), searches.horizon(run, point), Search())
+
+    def step(self, run: Run, state: State) -> State | None:
+        key = (run.seed, state.steps + 1)
+        if state.search is not None:
+            after = _search(run, state, state.search, key)
+        elif state.epoch is not None and not state.reviewed:
+            after = _refine(run, state, state.epoch, key)
+        else:
+            after = _carry_on(run, state, key)
+        return after and replace(after, steps=state.steps + 1)
+
+    def outcome(self, run: Run, state: State) -> Outcome:
+        program, belief, verdict = run.program, state.belief, state.verdict
+        mu = belief.mu if state.epoch is None else state.epoch.mu.point
+        unbounded = state.search is not None and state.search.unbounded
+        outcome = Outcome(
+            point=belief.point,
+            mu=mu,
+            theta_rows=_unknown(belief.active, program.theta.equal),
+            mu_rows=_mu_rows(run, state, mu),
+            terms=np.full(len(program.terms), np.nan),
+            errors=None,
+            gap=np.inf,
+            samples=run.evaluator.rows,
+            trace=state.trace,
+            doubts=(checks.UNBOUNDED if unbounded else checks.UNSETTLED,),
+            unbounded=unbounded,
+        )
+        if verdict is None or unbounded:
+            return outcome
+        outcome = replace(
+            outcome,
+            doubts=verdict.doubts,
+            effective_samples=verdict.effective_samples,
+            variance_reduction=verdict.variance_reduction,
+        )
+        answer = _interim(run, state) or verdict.estimate
+        if answer is None:
+            return outcome
+        return replace(
+            outcome,
+            point=answer.point,
+            theta_rows=answer.rows,
+            terms=answer.terms,
+            errors=answer.errors,
+            gap=answer.gap,
+        )
+
+
+def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
+    if search.unbounded:
+        return None
+    rows, spent = search.rows(run), run.evaluator.rows - state.search_began
+    if search.settled or spent > SEARCH_SHARE * (spent + budget.left(run)):
+        begun = _begin(run, state, plan.rows(run, state.belief, state.verdict, rows), key)
+        if begun is not None or search.settled:
+            return begun
+    if not budget.affords(run, 2 * rows):
+        return None
+    belief, search = searches.step(run, state.belief, search, key, state.far)
+    return replace(state, belief=belief, search=search, trace=state.trace.add(_entry(run, belief)))
+
+
+def _begin(run: Run, state: State, rows: float, key: Key) -> State | None:
+    net, steps = plan.shape(rows, plan.available(run, state.belief))
+    if not steps or (state.verdict is not None and rows < state.verdict.rows / 2):
+        return None
+    epoch = Epoch.begin(run, state.belief, net, steps, key)
+    return replace(state, search=None, epoch=epoch, reviewed=False)
+
+
+def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
+    count, rows = len(epoch.records), NETS * epoch.rows
+    enough = count >= plan.LEAST_STEPS
+    reserve = review.cost(run, state.belief, epoch.spent + rows)
+    over = count >= epoch.steps or budget.left(run) < rows + reserve
+    if enough and (over or _meets(run, _interim(run, state))):
+        belief, verdict = review.review(run, state.belief, epoch, key)
+        trace = state.trace.add(_entry(run, belief))
+        return replace(state, belief=belief, verdict=verdict, reviewed=True, trace=trace)
+    if not budget.affords(run, rows):
+        return None
+    belief, epoch = epochs.step(run, state.belief, epoch, key)
+    entry = Entry(
+        run.evaluator.rows,
+        Position(epoch.theta.point, epoch.average, epoch.theta.active),
+        Position(epoch.mu.point, epoch.mu_average, epoch.mu.active),
+    )
+    return replace(state, belief=belief, epoch=epoch, trace=state.trace.add(entry))
+
+
+def _carry_on(run: Run, state: State, key: Key) -> State | None:
+    """After a review: stop, search again, lengthen the epoch, or begin a longer one."""
+    epoch, verdict, belief = state.epoch, state.verdict, state.belief
+    assert epoch is not None and verdict is not None
+    answer, left = verdict.estimate, plan.available(run, belief)
+    if not verdict.doubts and _meets(run, answer):
+        return None
+    if answer is not None and (answer.drifting or verdict.unreached):
+        if answer.drifting and left > 2 * verdict.rows and not answer.kinked:
+            search = Search(least=epoch.rows, rough=False, informed=True)
+            return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
+        return _begin(run, state, plan.rows(run, belief, verdict, epoch.rows), key)
+    rows = plan.rows(run, belief, verdict, epoch.rows)
+    nearly = run.tol is not None and answer is not None and answer.gap < plan.NEARLY * run.tol
+    if rows >= 2 * verdict.rows and not nearly or answer is not None and answer.kinked:
+        return _begin(run, state, rows, key)
+    more = int(min(left, verdict.rows) // (NETS * epoch.rows))
+    if more < WORTHWHILE * len(epoch.records) or len(epoch.records) >= plan.MOST_STEPS:
+        return _begin(run, state, rows, key) if rows > verdict.rows else None
+    return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
+
+
+def _meets(run: Run, answer: Estimate | None) -> bool:
+    return run.tol is not None and answer is not None and answer.gap < run.tol
+
+
+def _interim(run: Run, state: State) -> Estimate | None:
+    """The answer of an unfinished epoch, by the last one's curvature, if it beats that one's."""
+    epoch, verdict = state.epoch, state.verdict
+    if epoch is None or state.reviewed or verdict is None or verdict.doubts:
+        return None
+    curvature = verdict.curvature
+    if curvature is None or len(epoch.records) < plan.LEAST_STEPS or epoch.spent <= verdict.rows:
+        return None
+    if (curvature.firm & ~epoch.held).any():
+        return None
+    return estimate(run, epoch, curvature, state.belief.metric)
+
+
+def _nearest(projector: Projector, guess: Array) -> tuple[Array, Metric]:
+    metric = Metric.of_diagonal(np.ones(guess.size))
+    return projector.minimise(np.zeros(guess.size), guess, metric).point, metric
+
+
+def _is_fixed(run: Run, point: Array, metric: Metric) -> bool:
+    """Whether no pull, one way or the other, moves what the oracles read."""
+    sampled = run.program.sampled
+    scale = 1 + np.abs(point).max(initial=0)
+    pull = np.zeros(point.size)
+    pull[:sampled] = scale * np.random.default_rng(sampled).standard_normal(sampled)
+    one, other = (run.theta.minimise(p, point, metric).point[:sampled] for p in (pull, -pull))
+    return bool(np.all(np.abs(one - other) <= searches.ROUND_OFF * np.abs(one + other)))
+
+
+def _entry(run: Run, belief: Belief) -> Entry:
+    theta = Position(belief.point, belief.point, belief.active)
+    mu = Position(belief.mu, belief.mu, run.program.mu.tight(belief.mu))
+    return Entry(run.evaluator.rows, theta, mu)
+
+
+def _unknown(active: np.ndarray, equal: np.ndarray) -> Rows:
+    return Rows(active | equal, ~equal, np.full(active.size, np.nan))
+
+
+def _mu_rows(run: Run, state: State, mu: Array) -> Rows:
+    """M's multipliers are those of the logarithm of the second moment."""
+    epoch, polyhedron = state.epoch, run.program.mu
+    if epoch is None or not epoch.records:
+        return _unknown(polyhedron.tight(mu), polyhedron.equal)
+    gradient = epoch.mu_gradient / len(epoch.records)
+    pushes = run.mu.minimise(gradient, mu, state.belief.mu_metric).multipliers
+    active = epoch.mu.active
+    return Rows(active, ~polyhedron.equal & (active != (pushes > 0)), np.where(active, pushes, 0.0))

@@ -1,0 +1,148 @@
+"""The second stage: joint dual averaging on theta and mu, in the metrics that were learned.
+
+An epoch restarts the iteration, and records each net's gradient. Nets are independent, so the
+records give both the answer and its error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isopt._sampling.noise import Net
+from isopt._solver.averaging import Iterate
+from isopt._solver.belief import Belief, Key
+from isopt._solver.method import Run
+from isopt._solver.summary import Sizes
+from isopt._types import Array, Mask
+
+STEP, DECAY = 0.7, 0.55  # just short of Newton's step at first, and the paper's decay
+NETS = 2  # in a step: their difference is sampling noise alone
+TRUST = 3.0  # no move is longer than this many usual ones
+OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric
+RETREATS = 4  # in an epoch, each of which stiffens the metric by `STIFFENING`
+STIFFENING = 4.0
+EARLY = 4  # steps within which a retreat wastes little; `TRUST` contains the later ones
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One step's measurements, with a leading axis over its nets."""
+
+    point: Array
+    gradients: Array  # (nets, terms, sampled columns)
+    values: Array  # (nets, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    rows: int  # in a net
+    steps: int  # planned
+    gauge: Array | None
+    theta: Iterate
+    mu: Iterate
+    held: Mask  # the rows that every iterate has had active
+    mu_total: Array  # of mu's iterates
+    mu_gradient: Array  # and of their gradients
+    records: tuple[Record, ...] = ()
+    sizes: tuple[Sizes, ...] = ()  # for each stream
+    value_sizes: tuple[Sizes, ...] = ()
+    moves: float = 0.0  # the sum of squared Newton decrements
+    slope: float = 0.0  # along the last move, where it began
+    retreats: int = 0
+
+    @classmethod
+    def begin(cls, run: Run, belief: Belief, rows: int, steps: int, key: Key) -> Epoch:
+        theta = Iterate.at(belief.point, belief.active)
+        mu = Iterate.at(belief.mu, run.program.mu.tight(belief.mu))
+        gauge, zero = belief.gauge(run, np.random.default_rng(key)), np.zeros_like(belief.mu)
+        return cls(rows, steps, gauge, theta, mu, belief.active, zero, zero)
+
+    @property
+    def spent(self) -> int:
+        return NETS * self.rows * len(self.records)
+
+    @property
+    def average(self) -> Array:
+        points = np.array([record.point for record in self.records] or [self.theta.point])
+        return points[0] + np.mean(points - points[0], axis=0)  # exact where none has moved
+
+    @property
+    def mu_average(self) -> Array:
+        return self.mu_total / len(self.records) if self.records else self.mu.point
+
+    @property
+    def noise(self) -> float:
+        """The squared size in the gauge of one independent draw's error."""
+        return sum(sizes.variance() for sizes in self.sizes)
+
+
+def gradients(run: Run, record: Record) -> Array:
+    """The objective's gradient on each of the record's nets."""
+    weights = np.array([term.weight for term in run.program.terms])
+    total = np.tile(run.program.exact.gradient(record.point), (len(record.gradients), 1))
+    total[:, : record.gradients.shape[2]] += weights @ record.gradients
+    return total
+
+
+def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoch]:
+    """One step of theta and of mu. The belief's metric stiffens if the last was taken back."""
+    theta, metric = epoch.theta, belief.metric
+    nets = [Net((*key, index), epoch.rows) for index in range(NETS)]
+    found = run.evaluator.summaries(theta.point, belief.samplers, epoch.mu.point, epoch.gauge, nets)
+    record = Record(
+        theta.point,
+        np.array([np.vstack([s.gradients for s in net]) for net in found]) / epoch.rows,
+        np.array([np.hstack([s.values for s in net]) for net in found]) / epoch.rows,
+    )
+    gradient = gradients(run, record).mean(axis=0)
+    if _contradicted(epoch, gradient, belief):
+        stiffer = replace(belief, metric=metric.scaled(STIFFENING))
+        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, key)
+        return stiffer, replace(again, retreats=epoch.retreats + 1)
+
+    streams = [sum(nets[1:], nets[0]) for nets in zip(*found, strict=True)]
+    epoch = replace(
+        epoch,
+        records=(*epoch.records, record),
+        held=epoch.held & theta.active,
+        sizes=_added(epoch.sizes, [summary.sizes for summary in streams]),
+        value_sizes=_added(epoch.value_sizes, [summary.value_sizes for summary in streams]),
+        mu_total=epoch.mu_total + epoch.mu.point,
+    )
+    count = len(epoch.records)
+    size = STEP / count**DECAY
+
+    decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
+    limit = TRUST**2 * (epoch.moves / (count - 1) + epoch.noise / epoch.rows) if count > 1 else 0
+    cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
+    moved = theta.advance(size * cut * gradient, run.theta, metric)
+    epoch = replace(
+        epoch,
+        theta=moved,
+        moves=epoch.moves + cut**2 * decrement,
+        slope=gradient @ (moved.point - theta.point),
+    )
+    pulls = [summary.pull for net in found for summary in net if summary.pull is not None]
+    if pulls:
+        damped = sum(pull.damped(belief.mu_metric, run.mu) for pull in pulls) / NETS
+        epoch = replace(
+            epoch,
+            mu=epoch.mu.advance(size * damped, run.mu, belief.mu_metric),
+            mu_gradient=epoch.mu_gradient + sum(pull.gradient for pull in pulls) / NETS,
+        )
+    return belief, epoch
+
+
+def _contradicted(epoch: Epoch, gradient: Array, belief: Belief) -> bool:
+    """Whether the last move went far past the minimum along it."""
+    if not 0 < len(epoch.records) <= EARLY or epoch.retreats >= RETREATS or epoch.slope >= 0:
+        return False
+    move = epoch.theta.point - epoch.records[-1].point
+    noise = np.sqrt(move @ (belief.metric @ move) * epoch.noise / epoch.rows)
+    return bool(gradient @ move > OVERSHOOT * (noise - epoch.slope))
+
+
+def _added(old: tuple[Sizes, ...], new: list[Sizes]) -> tuple[Sizes, ...]:
+    return tuple(a + b for a, b in zip(old, new, strict=True)) if old else tuple(new)

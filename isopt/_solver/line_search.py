@@ -1,0 +1,94 @@
+"""A search along the arc of projected steps, on one batch and by slopes alone.
+
+It stops short of the batch's minimum on purpose. The objective then always falls, and a
+threshold that moves into a tail keeps enough draws beyond it for the sampler to follow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from isopt._projection.metric import Metric
+from isopt._solver import budget, weighting
+from isopt._solver.belief import Batch, Reading
+from isopt._types import Array, Mask
+
+WINDOW, AIM = (0.1, 0.6), 0.3  # the share of the first slope that a step should leave
+LEAP = 16.0  # the most that one trial lengthens or shortens the step
+REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie in it
+HUNTS = 40  # the same while no draw has mattered yet: the law may be a speck on the way
+FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
+STILL = 1e-13  # a move of less than this share of a coordinate is round-off
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    stride: float
+    reading: Reading
+    change: Reading | None  # since the start; None at the start itself
+    active: Mask
+    slope: float  # as a share of the first
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Where the search ended."""
+
+    taken: Trial
+    beyond: Trial | None = None  # just across a kink, if that is what stopped it
+    runaway: bool = False  # the batch's objective was still falling at `far`
+
+
+def search(
+    batch: Batch, start: Trial, gradient: Array, metric: Metric, far: float, hungry: bool
+) -> Line:
+    """Search from `start`, whose stride is tried first.
+
+    A `hungry` search also takes a step that is too long, if many draws matter at its end.
+    """
+    run, here = batch.run, start.reading
+    exact = run.program.exact.gradient(here.point)
+    short, long, stride = start, None, start.stride
+    lower, refinements = 0.0, 0
+    while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
+        projection = run.theta.minimise(stride * gradient, here.point, metric)
+        point = projection.point
+        if np.abs(point).max() > far:
+            return Line(short, runaway=True)
+        step = point - here.point
+        first = gradient @ step
+        if first >= 0 or np.all(np.abs(point - short.reading.point) <= STILL * np.abs(point)):
+            break
+        reading = batch.read(point)
+        change = batch.change(here, reading)
+        rise = change.mean @ step[: change.mean.size]
+        rise += (run.program.exact.gradient(point) - exact) @ step
+        trial = Trial(stride, reading, change, projection.active, 1 + rise / first)
+        if trial.slope > WINDOW[1]:
+            short, lower = trial, stride
+        elif trial.slope >= WINDOW[0] or (hungry and _fed(batch, reading)):
+            return Line(trial)
+        else:
+            long = trial
+        if long is None:
+            stride *= np.clip((1 - AIM) / max(1 - trial.slope, 1 / LEAP**2), 2, LEAP)
+            continue
+        share = np.clip((short.slope - AIM) / (short.slope - long.slope), 0.2, 0.8)
+        if lower == 0:
+            stride = long.stride * (share if trial.stride == start.stride else 1 / LEAP)
+        elif long.stride > 4 * lower:
+            stride = np.sqrt(lower * long.stride)
+        else:
+            stride = lower + (0.5 if refinements else share) * (long.stride - lower)
+            refinements += 1
+        if stride < start.stride * STILL:
+            break
+    if long is not None and hungry:
+        return Line(long)
+    return Line(short, long)
+
+
+def _fed(batch: Batch, reading: Reading) -> bool:
+    return weighting.effective(batch.weighted(reading.sizes(None))) >= FED * batch.rows

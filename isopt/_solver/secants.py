@@ -1,0 +1,87 @@
+"""Curvature from the change in each draw's gradient over one step.
+
+A change y over the step s gives the secant y y' / (s'y). Where a draw's loss depends on one linear
+score, kinked or not, the mean of these is the whole Hessian: one step teaches every direction.
+Otherwise it is a lower bound, and exact only along the step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isopt._projection.metric import Metric
+from isopt._solver import metrics, weighting
+from isopt._solver.belief import Batch, Reading
+from isopt._types import Array
+
+GLANCING = 0.2  # of the usual cosine between y and s: a smaller one would give an outlier
+RENEWAL = 0.5  # the most that one step's secants replace of a metric
+
+
+def secants(batch: Batch, change: Reading, measure: Array, span: float) -> tuple[Array, Array]:
+    """Rows whose Gram matrix is the mean secant, and each row's part of s'Hs.
+
+    For a change y in a direction picked at random, s'y is about `span` times |y @ measure|.
+    """
+    step = change.point[: change.mean.size]
+    rows, parts = [], []
+    for constant, rest, weights in zip(change.constants, change.rests, batch.weights, strict=True):
+        changed = rest.any(axis=1)
+        ys, ws = rest[changed], weights[changed]
+        if constant.any():
+            ys, ws = np.vstack([ys, constant]), np.append(ws, 1.0)
+        along = np.abs(ys @ step)
+        floor = GLANCING * span * weighting.norms(ys @ measure)
+        divisor = np.maximum(along, floor)
+        scale = np.sqrt(np.divide(ws, divisor, out=np.zeros_like(ws), where=divisor > 0))
+        rows.append(ys * scale[:, None])
+        parts.append(ws * along)
+    return np.vstack(rows), np.concatenate(parts)
+
+
+def updated(
+    metric: Metric, batch: Batch, change: Reading, exact_change: Array, sketch: Array, rough: bool
+) -> Metric | None:
+    """The metric after a step, or None if the step met no curvature.
+
+    The secants renew as much of it as they cover of the face, which `sketch` spans, and a BFGS
+    update does the rest. A `rough` metric is rescaled to fit the step; others only ever softened.
+    """
+    program, step, sampled = batch.run.program, change.point, change.mean.size
+    y = exact_change.copy()
+    y[:sampled] += change.mean
+    curvature, believed = step @ y, step @ (metric @ step)
+    if not curvature > metrics.RIDGE * believed:
+        return None
+    fitting = curvature / believed
+    metric = metric.scaled(fitting if rough else min(fitting, 1.0))
+
+    sketch = sketch * program.curved[:, None]
+    dimension = max(np.sum(sketch * (metric @ sketch)) / min(fitting, np.inf if rough else 1), 1e-9)
+    rows, parts = secants(batch, change, sketch[:sampled], np.sqrt(believed / max(dimension, 1)))
+    quadratic = program.exact.quadratic
+    seen = np.sum((rows @ sketch[:sampled]) ** 2)
+    if quadratic is not None:
+        seen += np.sum(sketch * (quadratic @ sketch))
+    coverage = min(seen / (fitting * dimension), 1.0)
+    count = weighting.effective(parts)
+    renewed = RENEWAL * coverage * (count / (count + dimension / 2) if count else 1.0)
+
+    def blend(x: Array) -> Array:
+        product = (1 - renewed) * (metric @ x)
+        product[:sampled] += renewed * (rows.T @ (rows @ x[:sampled]))
+        return product if quadratic is None else product + renewed * (quadratic @ x)
+
+    diagonal = (1 - renewed) * metric.full_diagonal()
+    diagonal[:sampled] += renewed * np.einsum("ij,ij->j", rows, rows)
+    if quadratic is not None:
+        diagonal += renewed * quadratic.diagonal()
+
+    old = blend(step[:, None])[:, 0]
+    old *= np.sqrt((1 - coverage) / (step @ old))
+    new = y * np.sqrt((1 - coverage) / curvature)
+    fitted = metrics.fit(
+        lambda x: blend(x) + np.outer(new, new @ x) - np.outer(old, old @ x),
+        np.maximum(diagonal - old**2, metrics.RIDGE * diagonal) + new**2,
+    )
+    return metrics.with_followers(fitted, program)
