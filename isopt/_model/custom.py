@@ -10,6 +10,7 @@ import numpy as np
 
 from isopt._errors import ModelError
 from isopt._model.family import METHODS, Family
+from isopt._sampling.blocks import Law, Table
 from isopt._sampling.laws.distribution import LOG_ZERO
 from isopt._types import Array
 
@@ -22,7 +23,7 @@ class Custom:
     """`Samplers` that call a `Family`'s public methods and check what they return."""
 
     noise = 0
-    law = None
+    law: Law | Table | None = None
 
     def __init__(self, family: Family) -> None:
         self.family = family

@@ -9,8 +9,8 @@ from isopt._sampling.laws.distribution import HUGE, quiet
 from isopt._sampling.laws.marginal import Elementwise, Marginal, score_of
 from isopt._types import Array
 
-# A table spans at most this many integers on each side of the median. Beyond, draws are searched.
-MAX_REACH = 2**16
+# The integers that a table spans on each side of the median. Beyond, draws are searched for.
+FIRST_REACH, MAX_REACH = 2**8, 2**16
 # Masses that add up to 1 this closely are the whole law.
 COMPLETE = 1e-6
 
@@ -26,7 +26,7 @@ def thresholds(masses: Array, below: float = 0.0, above: float = 0.0) -> Array:
 def first_reaching(threshold: Elementwise, scores: Array, low: float, high: float) -> Array:
     """For each score, the least integer in [low, high] whose threshold reaches it, or `high`."""
     if high - low <= scores.size * np.log2(high - low + 2):  # a table is cheaper than bisection
-        return low + np.searchsorted(threshold(np.arange(low, high)), scores)
+        return np.searchsorted(threshold(np.arange(low, high, dtype=float)), scores) + float(low)
     short, enough = np.full(scores.shape, low - 1), np.full(scores.shape, high)
     while True:
         middle = np.floor((short + enough) / 2)
@@ -54,8 +54,9 @@ class Lattice:
 
     def __init__(self, law: Marginal, values: Array, masses: Array) -> None:
         self.law = law
-        first, last = values[:1] - 1, values[-1:]
-        self.table = Atoms(values, masses, law.cdf(first)[0], self._above(last)[0])
+        below, above = law.cdf(values[:1] - 1)[0], self._above(values[-1:])[0]
+        self.outside = below + above
+        self.table = Atoms(values, masses * (1 - self.outside) / masses.sum(), below, above)
 
     def __call__(self, scores: Array) -> Array:
         x = self.table(scores)
@@ -93,7 +94,7 @@ def tabulate(law: Marginal, name: str) -> Atoms | Lattice:
     most = np.inf if law.summed and np.isfinite(law.high - law.low) else MAX_REACH
     with quiet():
         median = law.low if law.summed and np.isfinite(law.low) else float(law.ppf(np.array(0.5)))
-        reach = 256
+        reach = MAX_REACH if law.high - law.low <= MAX_REACH else FIRST_REACH
         while np.isfinite(median):
             values = np.arange(max(median - reach, law.low), min(median + reach, law.high) + 1)
             masses = np.nan_to_num(np.exp(law.log_density(values)))
@@ -104,8 +105,7 @@ def tabulate(law: Marginal, name: str) -> Atoms | Lattice:
                 break
             if reach >= most:
                 lattice = Lattice(law, values, masses)
-                beyond = law.cdf(values[:1] - 1) + lattice._above(values[-1:])
-                if abs(masses.sum() + beyond[0] - 1) <= COMPLETE:
+                if not law.summed or abs(masses.sum() + lattice.outside - 1) <= COMPLETE:
                     return lattice
                 break
             reach *= 4

@@ -113,7 +113,7 @@ class Normal(Distribution):
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.root)
+        return np.asarray(np.linalg.inv(self.root), dtype=float)
 
 
 class Student(Distribution):

@@ -18,13 +18,15 @@ from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, quiet
 from isopt._sampling.laws.marginal import Marginal, score_of
 from isopt._types import Array, Index
 
-# The error allowed in a score near the median. It grows with the square of the score.
-TOLERANCE = 2e-11
+# The error allowed in a score near the median. It grows in proportion to the score.
+TOLERANCE = 1e-11
 # A smaller error that splitting does not reduce is noise in the density itself.
 NOISE = 1e-6
 # How closely the result must match the law's own cdf, which is often a loose quadrature.
 AGREEMENT = 1e-6
-# Bounds on the work. A smooth law takes about 6 rounds and 1,000 cells; a jump, 15 rounds.
+# Mass beyond the grid is left out below this density, where a cdf may be all round-off.
+NEGLIGIBLE = 1e-13
+# Bounds on the work. A smooth law takes about 2,000 cells, and a jump in a density many rounds.
 MAX_ROUNDS, MAX_CELLS, MAX_PIECES = 40, 20_000, 8
 # Equal buckets of scores, which find most draws' cells without a search.
 BUCKETS = 8192
@@ -39,7 +41,7 @@ _INTEGRALS = legendre.legval(
 
 @dataclass(frozen=True)
 class Chart:
-    """An increasing map from the line onto a support, under which power laws decay exponentially."""
+    """An increasing map from the line onto a support. It makes power laws decay exponentially."""
 
     low: float
     high: float
@@ -131,7 +133,7 @@ def _build(law: Marginal) -> Interpolant | None:
         x = chart.x(left + width / 2)
         grain = np.spacing(np.abs(left)) + np.spacing(np.abs(x)) / np.exp(chart.log_slope(x))
         span = scores[-1] - scores[0]
-        excess = error / (TOLERANCE * (1 + nearest**2) + 4 * span * grain / width)
+        excess = error / (TOLERANCE * (1 + nearest) + 4 * span * grain / width)
         noisy = (error < NOISE) & (error > before / 2)
         split = ~(excess <= 1) & ~noisy & (nearest < MAX_SCORE) & (width > 16 * grain)
         if not split.any():
@@ -187,13 +189,13 @@ def _first_grid(law: Marginal, chart: Chart, quartiles: Array) -> Array:
 def _outside(law: Marginal, chart: Chart, grid: Array) -> Array:
     """The mass beyond each end of the grid, which counts where a density has a pole there."""
     ends = grid[[0, -1]]
-    counts = _density(law, chart, ends) > TOLERANCE**1.25
+    counts = _density(law, chart, ends) > NEGLIGIBLE
     tails = zip((law.cdf, law.sf), chart.x(ends), counts, strict=True)
     return np.array([max(float(tail(x)), 0.0) if count else 0.0 for tail, x, count in tails])
 
 
 def _scores(density: Array, outside: Array) -> tuple[Array, float]:
-    """The score of each cell's points, given the density per unit cell there; and the whole mass."""
+    """The score of each cell's points, from the density per cell width; and the whole mass."""
     rising = np.maximum(_INTEGRALS @ density, 0.0)
     falling = np.maximum(_INTEGRALS @ density[::-1], 0.0)[::-1]
     rising[0] = falling[-1] = 0.0

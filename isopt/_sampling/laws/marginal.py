@@ -60,7 +60,7 @@ class OwnInverse:
 
     @staticmethod
     def _reach(inverse: Elementwise, sign: float) -> Array:
-        """For each coordinate, the last whole score up to which quantiles are finite and ordered."""
+        """For each coordinate, the last whole score up to which quantiles are sound."""
         with quiet():
             last = np.atleast_1d(inverse(np.array(0.5)))
             reach, sound = np.zeros(last.shape), np.ones(last.shape, dtype=bool)

@@ -179,6 +179,6 @@ def _refusal(law: Any) -> str:
             "from independent laws in the oracle, or write an isopt.Family."
         )
     return (
-        f"An object of type {name} is not a source. Give a scipy.stats law such as stats.norm(0, 1), "
-        "an isopt.Empirical or an isopt.Family."
+        f"An object of type {name} is not a source. Give a scipy.stats law such as "
+        "stats.norm(0, 1), an isopt.Empirical or an isopt.Family."
     )

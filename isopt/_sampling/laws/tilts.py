@@ -253,7 +253,7 @@ class TiltedTable:
 
     @cached_property
     def _ranking(self) -> tuple[Index, Array]:
-        """The rows in order along the tilt, so that near scores draw like rows; their thresholds."""
+        """The rows in order along the tilt, so that near scores draw like rows; thresholds."""
         along = len(self.mu) > 1 and self.mu.any()
         order = np.argsort(self.exponents if along else self.offsets.sum(axis=1))
         return order, thresholds(self.probabilities[order])[1:-1]

@@ -96,7 +96,8 @@ class Univariate(Distribution):
 
     def supports(self, coordinate: int, values: Array) -> Mask:
         inside = (self.low[coordinate] <= values) & (values <= self.high[coordinate])
-        return inside & ((values - self.loc[coordinate]) % 1 == 0) if self.discrete else inside
+        loc = self.loc[coordinate]
+        return inside & (np.round(values - loc) + loc == values) if self.discrete else inside
 
 
 class Frozen(Univariate):
@@ -138,11 +139,8 @@ class Frozen(Univariate):
         return self.loc[coordinate] + self.scale[coordinate] * self._breaks
 
     def supports(self, coordinate: int, values: Array) -> Mask:
-        if self._breaks is None and not self.discrete:
-            return super().supports(coordinate, values)
         if self._breaks is None:
-            on_lattice = np.round(values - self.loc[coordinate]) + self.loc[coordinate] == values
-            return on_lattice & (self.low[coordinate] <= values) & (values <= self.high[coordinate])
+            return super().supports(coordinate, values)
         return self.log_densities(values[:, None])[:, coordinate] > -np.inf
 
     @property
@@ -202,7 +200,7 @@ class Modern(Univariate):
             return self.variable.logpmf(x) if self.discrete else self.variable.logpdf(x)
 
     def edges(self, coordinate: int) -> Array:
-        ends = np.append(self._pieces(coordinate), [])
+        ends = self._pieces(coordinate).ravel()
         return ends[np.isfinite(ends)]
 
     def supports(self, coordinate: int, values: Array) -> Mask:
