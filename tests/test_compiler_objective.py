@@ -78,7 +78,7 @@ SMOOTH = [
     lambda w: cp.sum(cp.rel_entr(w, C)) + cp.sum(cp.xexp(w)),
     lambda w: -cp.geo_mean(w),
     lambda w: -cp.harmonic_mean(w),
-    lambda w: cp.quad_over_lin(w[:2], w[2] + 0.1),
+    lambda w: cp.quad_over_lin(w[:2], w[2]),
 ]
 
 

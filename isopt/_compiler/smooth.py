@@ -80,15 +80,17 @@ def smooth_function(
     """The value and gradient of a scalar expression, as functions of a whole point."""
     variables = expression.variables()
     index = np.concatenate([np.arange(size)[columns[variable.id]] for variable in variables])
+    chain = _Chain(expression, end_to_end(variables), len(index))
     try:
         value, gradient = exact_function(expression, variables)
     except ModelError:
-        chain = _Chain(expression, end_to_end(variables), len(index))
         value, gradient = chain.total, chain.gradient
 
     def whole_gradient(point: Array) -> Array:
         whole = np.zeros(size)
         whole[index] = gradient(point[index])
+        if not np.isfinite(whole).all():  # as for x² / y at y = 0
+            whole[index] = chain.gradient(point[index])
         return whole
 
     return lambda point: float(value(point[index])), whole_gradient
@@ -104,10 +106,12 @@ class _Chain:
         self._shape = expression.shape
 
     def total(self, point: Array) -> float:
-        return float(self._value(point).item())
+        with np.errstate(all="ignore"):
+            return float(self._value(point).item())
 
     def gradient(self, point: Array) -> Array:
-        return self._pull(point, np.ones(1))
+        with np.errstate(all="ignore"):
+            return self._pull(point, np.ones(1))
 
     def _value(self, point: Array) -> Array:
         parts = self._parts
