@@ -245,7 +245,7 @@ def test_a_mixture_keeps_weight_only_where_the_support_needs_it():
 
 
 def test_a_mixture_of_scipys_newer_classes_survives_pickling():
-    normal = stats.Normal(mu=3, sigma=2)
+    normal = stats.Normal(mu=3, sigma=2, cache_policy="no_cache")
     law = stats.Mixture([normal, stats.Normal(mu=-1, sigma=1)])
     samplers = block(Mixture(law, [law, stats.truncate(normal, lb=4)]))
     x, mu = np.array([0.0, 5.0]), np.array([0.5, 0.5])

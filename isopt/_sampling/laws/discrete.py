@@ -26,7 +26,8 @@ def thresholds(masses: Array, below: float = 0.0, above: float = 0.0) -> Array:
 def first_reaching(threshold: Elementwise, scores: Array, low: float, high: float) -> Array:
     """For each score, the least integer in [low, high] whose threshold reaches it, or `high`."""
     if high - low <= scores.size * np.log2(high - low + 2):  # a table is cheaper than bisection
-        return np.searchsorted(threshold(np.arange(low, high, dtype=float)), scores) + float(low)
+        values = np.arange(low, high + 1, dtype=np.float64)
+        return values[np.searchsorted(threshold(values[:-1]), scores)]
     short, enough = np.full(scores.shape, low - 1), np.full(scores.shape, high)
     while True:
         middle = np.floor((short + enough) / 2)

@@ -20,10 +20,12 @@ from isopt._types import Array, Index
 
 # The error allowed in a score near the median. It grows in proportion to the score.
 TOLERANCE = 1e-11
-# A smaller error that splitting does not reduce is noise in the density itself.
-NOISE = 1e-6
 # How closely the result must match the law's own cdf, which is often a loose quadrature.
 AGREEMENT = 1e-6
+# Both, for a law whose density is rough.
+ROUGH_TOLERANCE, ROUGH_AGREEMENT = 1e-5, 1e-4
+# A smaller error that splitting does not reduce is noise in the density itself.
+NOISE = 1e-6
 # Mass beyond the grid is left out below this density, where a cdf may be all round-off.
 NEGLIGIBLE = 1e-13
 # Bounds on the work. A smooth law takes about 2,000 cells, and a jump in a density many rounds.
@@ -115,6 +117,9 @@ def interpolate(law: Marginal) -> Interpolant | None:
 
 
 def _build(law: Marginal) -> Interpolant | None:
+    tolerance, agreement = (
+        (ROUGH_TOLERANCE, ROUGH_AGREEMENT) if law.rough else (TOLERANCE, AGREEMENT)
+    )
     quartiles = law.ppf(np.array([0.25, 0.5, 0.75]))
     chart = Chart(law.low, law.high, quartiles[1], (quartiles[2] - quartiles[0]) / 2)
     marks = chart.y(quartiles)
@@ -133,7 +138,7 @@ def _build(law: Marginal) -> Interpolant | None:
         x = chart.x(left + width / 2)
         grain = np.spacing(np.abs(left)) + np.spacing(np.abs(x)) / np.exp(chart.log_slope(x))
         span = scores[-1] - scores[0]
-        excess = error / (TOLERANCE * (1 + nearest) + 4 * span * grain / width)
+        excess = error / (tolerance * (1 + nearest) + 4 * span * grain / width)
         noisy = (error < NOISE) & (error > before / 2)
         split = ~(excess <= 1) & ~noisy & (nearest < MAX_SCORE) & (width > 16 * grain)
         if not split.any():
@@ -151,14 +156,14 @@ def _build(law: Marginal) -> Interpolant | None:
         return None
 
     kept = np.isfinite(span) & (span > 0) & (nearest < MAX_SCORE)
-    if not (abs(total - 1) <= AGREEMENT and kept.any()):
+    if not (abs(total - 1) <= agreement and kept.any()):
         return None
     coefficients = coefficients * width / span ** np.arange(len(coefficients))[:, None]
     coefficients[0] = left
     knots = np.r_[scores[0, kept], scores[-1, kept][-1]]
     result = Interpolant(chart, knots, np.ascontiguousarray(coefficients[:, kept]))
     probes = np.clip(np.linspace(-3, 3, 8), knots[0], knots[-1])
-    agrees = np.abs(law.cdf(result(probes)) - special.ndtr(probes)).max() <= AGREEMENT
+    agrees = np.abs(law.cdf(result(probes)) - special.ndtr(probes)).max() <= agreement
     return result if agrees and np.isfinite(result.coefficients).all() else None
 
 

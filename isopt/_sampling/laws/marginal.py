@@ -26,6 +26,7 @@ class Marginal:
     low: float
     high: float
     landmarks: tuple[float, ...] = ()  # near any narrow mode, which a search could step over
+    rough: bool = False  # its density is good to a few digits only
     summed: bool = False  # its cdf adds up masses one by one, and so cannot go far out
 
 

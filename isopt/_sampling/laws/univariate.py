@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,15 @@ from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, Distribution, qui
 from isopt._sampling.laws.formulas import LOG_DENSITIES, QUANTILES
 from isopt._sampling.laws.interpolant import interpolate
 from isopt._sampling.laws.marginal import Elementwise, Marginal, OwnInverse
+from isopt._sampling.laws.portable import Portable
 from isopt._types import Array, Index, Mask
 
 # With more distinct coordinates than this, an interpolant for each costs more than it saves.
 MAX_INTERPOLANTS = 64
 # Score maps that are kept, so that a law which appears often, or is solved again, is built once.
 CACHED = 256
+# SciPy finds these densities by quadrature, slowly and to a few digits.
+INTEGRATED = ("levy_stable", "studentized_range")
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,13 +194,13 @@ class Modern(Univariate):
         with quiet():
             low, high = np.broadcast_arrays(*law.support())
         self.name, self.shape, self.scores = " ".join(str(law).split()), low.shape, low.size
-        self.discrete, self.variable = discrete, law
+        self.discrete, self.held = discrete, Portable(law)
         self.low, self.high = low.astype(float).reshape(-1), high.astype(float).reshape(-1)
         self.loc, self.scale = np.zeros(low.size), np.ones(low.size)
 
     def log_densities(self, x: Array) -> Array:
         with quiet():
-            return self.variable.logpmf(x) if self.discrete else self.variable.logpdf(x)
+            return self.held.law.logpmf(x) if self.discrete else self.held.law.logpdf(x)
 
     def edges(self, coordinate: int) -> Array:
         ends = self._pieces(coordinate).ravel()
@@ -210,19 +213,17 @@ class Modern(Univariate):
 
     def _pieces(self, coordinate: int) -> Array:
         """Intervals that make up the support, one in each row."""
-        if isinstance(self.variable, stats.Mixture):
-            parts = zip(self.variable.components, self.variable.weights, strict=True)
+        if isinstance(self.held.law, stats.Mixture):
+            parts = zip(self.held.law.components, self.held.law.weights, strict=True)
             return np.array([part.support() for part, weight in parts if weight > 0], dtype=float)
         return np.array([[self.low[coordinate], self.high[coordinate]]])
 
     def _standard(self) -> Elementwise:
         if self.scores > MAX_INTERPOLANTS and not self.discrete:
-            return OwnInverse(self.variable.icdf, self.variable.iccdf, self.low, self.high)
+            ppf, isf = self.held.method("icdf"), self.held.method("iccdf")
+            return OwnInverse(ppf, isf, self.low, self.high)
         return Columns(
-            [
-                (np.array([j]), _modern_map(self.variable, j, self.discrete))
-                for j in range(self.scores)
-            ]
+            [(np.array([j]), _modern_map(self.held, j, self.discrete)) for j in range(self.scores)]
         )
 
 
@@ -254,27 +255,30 @@ def _frozen_map(generator: Any, parameters: tuple[float, ...]) -> Elementwise:
         isf=_given(generator.isf, parameters),
         low=float(low),
         high=float(high),
+        rough=generator.name in INTEGRATED,
         summed=not (_defines(generator, "_cdf") or _defines(generator, "_sf")),
     )
     return _score_map(law, discrete, generator.name)
 
 
 @lru_cache(maxsize=CACHED)
-def _modern_map(variable: Any, coordinate: int, discrete: bool) -> Elementwise:
-    def column(method: Elementwise, x: Array) -> Array:
-        return method(np.asarray(x)[..., None])[..., coordinate]
+def _modern_map(held: Portable, coordinate: int, discrete: bool) -> Elementwise:
+    def column(name: str) -> Elementwise:
+        method = held.method(name)
+        return lambda x: method(np.asarray(x)[..., None])[..., coordinate]
 
+    variable = held.law
     with quiet():
         low, high = (np.ravel(end)[coordinate] for end in np.broadcast_arrays(*variable.support()))
         levels = special.ndtr(np.arange(-8.0, 9.0))
         parts = getattr(variable, "components", ())
         landmarks = [x for part in parts for x in (*part.icdf(levels), *part.support())]
     law = Marginal(
-        log_density=partial(column, variable.logpmf if discrete else variable.logpdf),
-        cdf=partial(column, variable.cdf),
-        sf=partial(column, variable.ccdf),
-        ppf=partial(column, variable.icdf),
-        isf=partial(column, variable.iccdf),
+        log_density=column("logpmf" if discrete else "logpdf"),
+        cdf=column("cdf"),
+        sf=column("ccdf"),
+        ppf=column("icdf"),
+        isf=column("iccdf"),
         low=float(low),
         high=float(high),
         landmarks=tuple(x for x in landmarks if np.isfinite(x)),
