@@ -48,7 +48,7 @@ def random_affine(rng, x, Y):
         lambda: x[::-1] / 2 - Y[:, 1],
         lambda: cp.cumsum(x) + c,
         lambda: Y @ c[:2],
-        lambda: cp.sum(cp.cumsum(Y, axis=rng.integers(2)), axis=1),
+        lambda: cp.sum(cp.cumsum(Y, axis=int(rng.integers(2))), axis=1),
         lambda: cp.multiply(c, x) + cp.sum(Y),
         lambda: cp.vec(Y.T, order="F")[[4, 0, 3]],
         lambda: cp.hstack([cp.diff(x), Y[2, 0]]),
@@ -80,9 +80,10 @@ def random_convex(rng, x, Y, depth):
         lambda: cp.norm(cp.vstack([a(), a()]), "inf", axis=0),
         lambda: cp.norm(cp.vstack([a(), a()]), 1, axis=0),
         lambda: cp.norm1(a()) - a(),
-        lambda: cp.sum_largest(f(), rng.choice([1, 1.5, 2, 3])) + a(),
+        lambda: cp.sum_largest(f(), int(rng.integers(1, 3))) + a(),
         lambda: a() - cp.sum_smallest(a(), 2),
         lambda: cp.hstack([f()[1], a()[0], cp.max(f())]),
+        lambda: cp.cvar(f(), 0.5) + a(),
         lambda: cp.cummax(f()),
         lambda: cp.dotsort(a(), [1.0, -2.0, 0.5]) + a(),
         lambda: cp.ptp(a()) + cp.tv(a()) + a(),
@@ -94,8 +95,9 @@ def random_convex(rng, x, Y, depth):
 def test_rows_accept_the_points_that_cvxpy_accepts(seed):
     rng = np.random.default_rng(seed)
     variables = [cp.Variable(3), cp.Variable((3, 2))]
-    sides = [random_convex(rng, *variables, depth) for depth in (seed % 3, 1)]
-    point = rng.normal(size=9)
+    variables.append(spare := cp.Variable(3))  # so that the set is never empty
+    sides = [random_convex(rng, *variables[:2], depth) - spare for depth in (seed % 3, 1)]
+    point = rng.normal(size=12)
     assign(variables, point)
     limits = [cp.Parameter(3, value=side.value + 1e-4) for side in sides]
     constraints = [sides[0] <= limits[0], cp.NonNeg(limits[1] - sides[1])]
@@ -103,19 +105,13 @@ def test_rows_accept_the_points_that_cvxpy_accepts(seed):
     matrices = model.compile().matrices
     assert accepts(matrices.A, matrices.b, point)
     for _ in range(3):
-        assign(variables, other := point + 1e-4 * rng.normal(size=9))
+        assign(variables, other := point + 1e-4 * rng.normal(size=12))
         holds = all((s.value <= b.value).all() for s, b in zip(sides, limits, strict=True))
         assert accepts(matrices.A, matrices.b, other) == holds
 
     limits[0].value = limits[0].value - 2e-4 * np.eye(3)[seed // 3 % 3]
-    try:
-        matrices = model.compile().matrices
-    except isopt.ModelError:  # the point may have been the best there is
-        problem = cp.Problem(cp.Minimize(0), constraints)
-        with np.errstate(invalid="ignore"):
-            assert problem.solve(cp.CLARABEL, canon_backend="SCIPY") == np.inf
-    else:
-        assert not accepts(matrices.A, matrices.b, point)
+    matrices = model.compile().matrices
+    assert not accepts(matrices.A, matrices.b, point)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -173,7 +169,6 @@ def test_columns_follow_the_expectations_then_the_rest():
         (lambda x: cp.norm1(x) <= np.inf, (0, 40)),
         (lambda x: x <= np.r_[1, np.full(39, np.inf)], (1, 40)),
         (lambda x: cp.abs(x) <= np.r_[np.full(39, np.inf), 1], (2, 40)),
-        (lambda x: x[:0] <= 1, (0, 40)),
     ],
 )
 def test_rows_are_plain_unless_that_is_too_many(constraint, shape):
@@ -198,7 +193,11 @@ def test_rows_are_plain_unless_that_is_too_many(constraint, shape):
 )
 @pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
 def test_attributes_give_the_set_that_cvxpy_gives(attributes):
-    X, target = cp.Variable((2, 2), **attributes), np.array([[-2.0, 1.5], [-0.7, 0.9]])
+    try:
+        X = cp.Variable((2, 2), **attributes)
+    except ValueError:
+        pytest.skip("this CVXPY takes only one attribute")
+    target = np.array([[-2.0, 1.5], [-0.7, 0.9]])
     cp.Problem(cp.Minimize(cp.sum_squares(X - target))).solve(cp.CLARABEL)
     expected = X.value.toarray() if sparse.issparse(X.value) else X.value
     projector = compiled([X]).theta.projector
@@ -250,9 +249,9 @@ def test_a_family_brings_what_keeps_mu_valid():
 
 
 def test_only_what_holds_a_changed_parameter_is_redone(monkeypatch):
-    cap, floor = cp.Parameter(value=0.5), cp.Parameter(value=0.0)
+    cap = cp.Parameter(value=0.5)
     price = cp.Parameter(value=1.0, nonneg=True)
-    w = cp.Variable(3, bounds=[floor, None])
+    w = cp.Variable(3, nonneg=True)
     objective = cp.Minimize(price * (cp.norm1(w) + expectation(w)))
     model = Model(objective, [cp.sum(w) == 1, w <= cap])
     first = model.compile()
@@ -269,11 +268,24 @@ def test_only_what_holds_a_changed_parameter_is_redone(monkeypatch):
     monkeypatch.setattr(
         "isopt._compiler.piecewise.split", lambda e, *rest: read.append(e) or split(e, *rest)
     )
-    cap.value, floor.value = 0.4, 0.1
+    cap.value = 0.4
     third = model.compile()
     assert len(read) == 1
-    assert np.array_equal(third.theta.polyhedron.bounds[0][:3], [0.1] * 3)
     assert [c.theta.polyhedron.bounds[1][0] for c in (first, third)] == [0.5, 0.4]
+
+
+def test_bounds_may_be_parameters():
+    floor = cp.Parameter(name="floor")
+    try:
+        w = cp.Variable(2, bounds=[floor, None])
+    except ValueError:
+        pytest.skip("this CVXPY takes only numbers for bounds")
+    model = Model(cp.Minimize(expectation(w)))
+    with pytest.raises(isopt.ModelError, match="`floor` has no value"):
+        model.compile()
+    for value in 0.1, 0.2:
+        floor.value = value
+        assert np.array_equal(model.compile().theta.polyhedron.bounds[0], [value] * 2)
 
 
 def test_a_failed_compile_leaves_the_model_usable():

@@ -83,7 +83,6 @@ def test_cvxpy_problems_point_to_isopt(curvature):
         ([cp.Variable(2, name="k", boolean=[(0,)]) <= t], "`k` is boolean"),
         ([cp.Variable((2, 2), name="S", PSD=True) <= t], "`S` is PSD"),
         ([cp.Variable(name="z", complex=True) == t], "complex `z`"),
-        ([cp.Variable(name="s", bounds=[unset, 1]) <= t], "`unset` has no value"),
         ([tilt.mu >= 2, cp.abs(tilt.mu) <= 1], "cannot both hold"),
         ([cp.norm1(w) <= -1], "`norm1(w) <= -1` cannot hold"),
     ],

@@ -9,8 +9,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.real import real
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
 from cvxpy.lin_ops import lin_utils
@@ -20,7 +21,7 @@ from scipy import sparse
 from isopt._compiler.text import describe
 from isopt._compiler.tree import constant, dense, is_linear_atom
 from isopt._errors import ModelError
-from isopt._types import Array
+from isopt._types import Array, Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,14 @@ def widen(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
 
 
+def broadcast(shape: tuple[int, ...], target: tuple[int, ...]) -> Index:
+    """For each flat entry of the target, the flat entry that broadcasting puts there."""
+    entries = np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
+    if entries.size == 1:
+        entries = entries.reshape(())
+    return np.broadcast_to(entries, target).ravel(order="F")
+
+
 def is_full(matrix: sparse.sparray) -> bool:
     """Whether so many entries are stored that dense arithmetic is far quicker."""
     return bool(4 * matrix.nnz > math.prod(matrix.shape))
@@ -128,8 +137,18 @@ class _Graph:
             return self.convert(_cumsum_as_product(node))
         if isinstance(node, real) or not isinstance(node, AffAtom):  # x.real and x**1
             return self.convert(node.args[0])
-        arguments = [self.convert(argument) for argument in node.args]
+        args = node.args
+        if isinstance(node, AddExpression | multiply | DivExpression):
+            args = [_stretched(argument, node.shape) for argument in args]
+        arguments = [self.convert(argument) for argument in args]
         return node.graph_implementation(arguments, node.shape, node.get_data())[0]
+
+
+def _stretched(x: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    """x broadcast to a shape. CVXPY 1.6 leaves some of this to back ends that do not do it."""
+    if x.size == math.prod(shape):
+        return x
+    return cp.reshape(cp.vec(x, order="F")[broadcast(x.shape, shape)], shape, order="F")
 
 
 def _cumsum_as_product(node: cp.cumsum) -> cp.Expression:

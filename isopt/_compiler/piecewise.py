@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from scipy import sparse
 
-from isopt._compiler.affine import split, widen
+from isopt._compiler.affine import broadcast, split, widen
 from isopt._compiler.tree import is_linear_atom
 from isopt._types import Array, Index
 
@@ -140,7 +140,7 @@ class Lifter:
         if isinstance(atom, cp.maximum | cp.minimum):
             parts = [
                 self.pieces(argument if sign > 0 else -argument).gather(
-                    _broadcast(argument.shape, atom.shape)
+                    broadcast(argument.shape, atom.shape)
                 )
                 for argument in atom.args
             ]
@@ -162,6 +162,7 @@ class Lifter:
             for variable in constraint.variables():
                 if variable.id not in self.columns:
                     self.declare(variable)
+                    self.definitions.extend(self.pieces(bound.expr) for bound in variable.domain)
             self.definitions.append(self.pieces(constraint.expr))
         return self.pieces(stand_in)
 
@@ -184,12 +185,4 @@ def reduction(atom: cp.Expression) -> Index:
     """For each flat entry of the argument of an atom with an axis, the entry that it goes into."""
     shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
     axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
-    return _broadcast(tuple(1 if i in axes else n for i, n in enumerate(shape)), shape)
-
-
-def _broadcast(shape: tuple[int, ...], target: tuple[int, ...]) -> Index:
-    """For each flat entry of the target, the flat entry that broadcasting puts there."""
-    entries = np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
-    if entries.size == 1:
-        entries = entries.reshape(())
-    return np.broadcast_to(entries, target).ravel(order="F")
+    return broadcast(tuple(1 if i in axes else n for i, n in enumerate(shape)), shape)
