@@ -17,6 +17,7 @@ MOST_MODES = 48  # each one costs time in every draw
 MOST_BIRTHS = 12  # candidates in one call
 MOST_DRAWS = 2048  # more add little to the choice of clusters, and are thinned
 SWEEPS = 3  # of EM, between two rounds of pruning
+POWER_STEPS = 8  # enough to find an axis that stands out
 SEED_LENGTH = 2.5  # a candidate starts at most this far toward its draw, which is mostly noise
 NEAR = 1.5  # two round laws this many spreads apart do no better than one
 LEAST_GAIN = 0.1  # nats for each unit of its own mass, which any cluster must earn...
@@ -78,6 +79,10 @@ def _with_births(known: Clusters, z: Array, weights: Array, rng: np.random.Gener
     """Add candidates at heavy draws, since a heavy draw is one that the sampler serves badly."""
     count = min(MOST_BIRTHS, 2 + len(weights) // 4, len(weights), MOST_MODES - len(known.masses))
     seeds = z[:, np.argsort(rng.exponential(size=len(weights)) / (weights**2 + EMPTY))[:count]]
+    seeds = np.hstack([_extremes(known, z, weights, rng), seeds])[
+        :, : MOST_MODES - len(known.masses)
+    ]
+    count = seeds.shape[1]
     parents = np.vstack([known.means, np.zeros(len(z))])
     anchors = parents[_squared_distances(parents, seeds).argmin(axis=0)]
     steps = seeds.T - anchors
@@ -90,6 +95,19 @@ def _with_births(known: Clusters, z: Array, weights: Array, rng: np.random.Gener
         np.concatenate([known.variances, np.ones(count)]),
         np.concatenate([known.masses, np.full(count, 1 / (count + len(known.masses)))]),
     )
+
+
+def _extremes(known: Clusters, z: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """Points far out at both ends of the axis along which the draws stray most from their modes."""
+    nearest = known.means[known.log_densities(z).argmax(axis=0)].T
+    strays = z - nearest
+    axis = rng.standard_normal(len(z))
+    for _ in range(POWER_STEPS):
+        axis = strays @ (weights * (axis @ strays))
+        axis /= np.linalg.norm(axis) + EMPTY
+    x = axis @ strays
+    ends = [x.argmin(), x.argmax()]
+    return nearest[:, ends] + np.outer(axis, x[ends])
 
 
 def _sweep(prior: Clusters, z: Array, weights: Array, shares: Array) -> tuple[Clusters, Array]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from isopt._sampling.clusters import Clusters, cluster, normalise
-from isopt._sampling.mixture import Mixture, Part
+from isopt._sampling.clusters import MOST_MODES, Clusters, cluster, normalise
+from isopt._sampling.mixture import LAW_SHARE, Mixture, Part
 from isopt._sampling.modes import Evidence, follow, shape, shrink
 from isopt._types import Array
 
@@ -14,8 +16,15 @@ from isopt._types import Array
 LITTLE_ROOM = 3.0  # below this, sampling stays plain
 MUCH_ROOM = 8.0  # above this, any progress is taken
 CLEAR_GAIN = 2.0  # and in between, the mixture must cut the second moment by this factor
+LEAST_DIVERGENCE = 0.2  # nats; modes that all lie this near the law are noise
 LEAST_MASS = 1e-6  # a mode with less is forgotten
 SHORT = 0.5  # a shorter mean has no direction worth following
+CLUSTER_DRAWS = 128  # effective draws, beyond one a dimension, that suffice to find the modes...
+MODE_DRAWS = 32  # ...and to place one of them
+SHAPE_DRAWS = 8  # spreads drift outward under flattened weights, so theirs are barely flattened
+EXPLORER_ROWS = 64  # draws a batch that look for new modes
+EXPLORER_DEPTH = 2.0  # their spread puts the known modes this many spreads out...
+EXPLORER_NATS = 7.0  # ...unless that is about this far from the law, where weights tell nothing
 CATCH_UP = 0.5  # how far a mode moves outward when none of its draws matter
 
 
@@ -39,50 +48,93 @@ def fit(
     if room < LITTLE_ROOM:
         return None
     fitted = improve(mixture, z, log_ratio, weights, rng)
-    if all(mode.is_shift and not mode.centre.any() for mode in fitted.modes):
+    if max(mode.divergence for mode in fitted.modes) < LEAST_DIVERGENCE:
         return None
     if room < MUCH_ROOM:
         plain = weights * (sizes / sizes.max())
         if CLEAR_GAIN * plain @ np.exp(fitted.log_ratio(z)) > plain.sum():
             return None
-    return fitted
+    return _exploring(fitted, len(sizes))
 
 
 def improve(
     mixture: Mixture | None, z: Array, log_ratio: Array, weights: Array, rng: np.random.Generator
 ) -> Mixture:
     """One step from a mixture, or from the law itself, toward the weighted draws."""
-    old = mixture or Mixture((Part.at(np.zeros(len(z))),), np.ones(1))
+    old = mixture or _law(len(z))
     hits = np.flatnonzero(weights > 1e-100)
     means = np.array([mode.mean for mode in old.modes])
     variances = np.array([max(mode.rest, 1.0) ** 2 for mode in old.modes])
     known = Clusters(np.arange(len(means)), means, means, variances, old.allotted)
-    found = cluster(known, z[:, hits], weights[hits], rng)
+    found = cluster(known, z[:, hits], temper(weights[hits], CLUSTER_DRAWS + len(z)), rng)
     all_shares = normalise(found.log_densities(z[:, hits]))
 
     modes, masses = [], all_shares @ weights[hits]
-    for origin, anchor, own, mass in zip(
-        found.origins, found.anchors, all_shares, masses, strict=True
+    for origin, anchor, variance, own, mass in zip(
+        found.origins, found.anchors, found.variances, all_shares, masses, strict=True
     ):
         before = old.modes[origin] if origin >= 0 else None
         if before is not None and (own.sum() < 0.5 or mass == 0):
             modes.append(_outward(before))
             continue
-        shares = np.zeros(len(weights))
-        shares[hits] = own
-        evidence = Evidence(z, log_ratio, shares, shares * weights / mass)
-        if before is not None and anchor @ anchor > SHORT**2:
+        shares, own_weights = np.zeros((2, len(weights)))
+        shares[hits], own_weights[hits] = own, temper(weights[hits], MODE_DRAWS, own)
+        evidence = Evidence(z, log_ratio, shares, own_weights)
+        if before is not None and before.rest == 1 and anchor @ anchor > SHORT**2:
             mean = follow(anchor, evidence)
         else:
-            mean = anchor + shrink(z @ evidence.weights - anchor, evidence.noise)
-        modes.append(shape(mean, before, evidence))
+            mean = anchor + shrink(z @ evidence.weights - anchor, variance * evidence.noise)
+        own_weights[hits] = temper(weights[hits], SHAPE_DRAWS, own)
+        modes.append(shape(mean, before, Evidence(z, log_ratio, shares, own_weights)))
 
     # The old masses count for two draws a mode, so that one lucky draw starves none of them.
     memory = 2 * len(modes) * (weights @ weights)
     masses += memory * np.where(found.origins >= 0, old.masses[found.origins], 0)
-    masses /= masses.sum()
-    kept = [k for k in np.argsort(-masses) if masses[k] > LEAST_MASS]
+    return _heaviest(modes, masses / masses.sum())
+
+
+def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
+    """A mixture, or the law itself, with further modes that hold that share of the mass."""
+    old = mixture or _law(added.modes[0].axes.shape[1])
+    share = max(share, LEAST_MASS**0.5)
+    masses = np.concatenate([(1 - share) * old.masses, share * added.masses])
+    return _heaviest([*old.modes, *added.modes], masses)
+
+
+def temper(weights: Array, enough: float, shares: Array | None = None) -> Array:
+    """Flatten weights until half the draws, or `enough`, are effective, and normalise them.
+
+    A few heavy draws would otherwise pull the whole mixture to themselves. Flattening makes the
+    step a partial one, and fades as the sampler improves.
+    """
+    shares = np.ones(len(weights)) if shares is None else shares
+    weights = weights / weights.max()
+    target = min(enough, shares.sum() / 2)
+    for power in np.linspace(1, 0, 11):
+        flat = weights**power
+        if (shares @ flat) ** 2 >= target * (shares @ flat**2) > 0:
+            break
+    return shares * flat / (shares @ flat)
+
+
+def _law(dimension: int) -> Mixture:
+    return Mixture((Part.at(np.zeros(dimension)),), np.ones(1))
+
+
+def _heaviest(modes: list[Part], masses: Array) -> Mixture:
+    kept = [k for k in np.argsort(-masses)[:MOST_MODES] if masses[k] > LEAST_MASS]
     return Mixture(tuple(modes[k] for k in kept), masses[kept] / masses[kept].sum())
+
+
+def _exploring(mixture: Mixture, rows: int) -> Mixture:
+    """A small batch misses modes. Keep looking for them, as far out as the known ones lie."""
+    share = min(EXPLORER_ROWS / rows, 1 / 4)
+    means = np.array([mode.mean for mode in mixture.modes])
+    radius = mixture.masses @ np.linalg.norm(means, axis=1)
+    spread = min(radius / EXPLORER_DEPTH, 1 + np.sqrt(EXPLORER_NATS / means.shape[1]))
+    if share < LAW_SHARE or spread < 1.25:
+        return mixture
+    return replace(mixture, explorer_spread=float(spread), explorer_share=share)
 
 
 def _outward(mode: Part) -> Part:

@@ -41,6 +41,13 @@ class Part:
         return self.centre @ self.axes
 
     @property
+    def divergence(self) -> float:
+        """Kullback and Leibler's, from the standard normal law."""
+        rank, dimension = self.axes.shape
+        across = (dimension - rank) * stretch(self.rest**2)
+        return float(self.centre @ self.centre / 2 + stretch(self.spreads**2).sum() + across)
+
+    @property
     def is_shift(self) -> bool:
         return self.rest == 1 and bool(np.all(self.spreads == 1))
 
@@ -90,6 +97,8 @@ class Mixture:
 
     modes: tuple[Part, ...]
     masses: Array  # their shares of the ideal density
+    explorer_spread: float = 1.0  # of a round part at the origin, which looks for further modes
+    explorer_share: float = 0.0
 
     @cached_property
     def allotted(self) -> Array:
@@ -101,7 +110,11 @@ class Mixture:
     def _weighted_parts(self) -> tuple[tuple[Part, ...], Array]:
         axis = self.modes[0].axes[:1]
         pairs = [(Part(axis, np.zeros(1), np.ones(1)), LAW_SHARE)]
-        for mode, weight in zip(self.modes, (1 - LAW_SHARE) * self.allotted, strict=True):
+        if self.explorer_share:
+            spread = self.explorer_spread
+            pairs.append((Part(axis, np.zeros(1), np.full(1, spread), spread), self.explorer_share))
+        allotted = (1 - LAW_SHARE - self.explorer_share) * self.allotted
+        for mode, weight in zip(self.modes, allotted, strict=True):
             if min(mode.rest, mode.spreads.min()) < 1:
                 twin = Part(mode.axes, mode.centre, mode.spreads.clip(1), max(mode.rest, 1.0))
                 pairs += [(twin, TWIN_SHARE * weight), (mode, (1 - TWIN_SHARE) * weight)]
@@ -112,7 +125,7 @@ class Mixture:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        """The law itself, the modes, and a twin of unit spread for each narrow one."""
+        """The law itself, any explorer, the modes, and a twin of unit spread for each narrow one."""
         return self._weighted_parts[0]
 
     @property
@@ -174,6 +187,12 @@ def reflection(axes: Array) -> tuple[Array, Array, Array]:
         normal *= np.sqrt(2 / (normal @ normal))
         gather[j], scatter[:, j] = normal, normal - scatter @ (gather @ normal)
     return signs, gather, scatter
+
+
+def stretch(variance: Array | float) -> Array:
+    """The divergence, along one axis, of that variance from 1."""
+    variance = np.maximum(variance, TINY)
+    return (variance - 1 - np.log(variance)) / 2
 
 
 def log_sum_exp(logs: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isopt._sampling.mixture import Part
+from isopt._sampling.mixture import Part, stretch
 from isopt._types import Array
 
 MOST_AXES = 6  # of its own spread, for one part
@@ -103,13 +103,13 @@ def shape(mean: Array, old: Part | None, evidence: Evidence) -> Part:
 
     # Noise alone scatters the variances between Marchenko and Pastur's two edges.
     chance = np.exp(4 * np.sqrt(noise))
-    bulk = total / dimension if _gain(total / dimension) * dimension > LEAST_GAIN else 1.0
-    if len(axes) == dimension <= MOST_AXES:
-        bulk = 1.0
+    bulk = total / dimension if stretch(total / dimension) * dimension > LEAST_GAIN else 1.0
+    if len(axes) == dimension <= MOST_AXES:  # there is room for each narrow axis to stand alone
+        bulk = max(bulk, 1.0)
     thin = EDGE * bulk / (1 + (axes @ centroid) ** 2 / bulk)
     narrow = variances * chance < (1 - blur) ** 2 * thin
     wide = variances > (1 + blur) ** 2 * chance * bulk
-    gains = _gain(variances / bulk) * (narrow | wide)
+    gains = stretch(variances / bulk) * (narrow | wide)
     chosen = np.argsort(-gains)[: min(MOST_AXES, np.count_nonzero(gains > LEAST_GAIN))]
 
     # The rest is judged across the mean, since an edge narrows the draws along it.
@@ -117,8 +117,10 @@ def shape(mean: Array, old: Part | None, evidence: Evidence) -> Part:
     frame = _frame(mean, axes)
     free = dimension - len(frame)
     rest = max((total - np.sum((frame @ z) ** 2)) / free, THINNEST**2) if free else 1.0
-    if free * _gain(rest) < LEAST_GAIN + 4 * noise or EDGE ** (1 / max(free, 1)) < rest < 1:
+    if free * stretch(rest) < LEAST_GAIN + 4 * noise or EDGE ** (1 / max(free, 1)) < rest < 1:
         rest = 1.0
+    if not free and bulk > 1:
+        rest = bulk
 
     # A thin axis is useless unless the mean lies on it to the same precision.
     mean = mean + (axes[narrow] @ (centroid - mean)) @ axes[narrow]
@@ -128,12 +130,6 @@ def shape(mean: Array, old: Part | None, evidence: Evidence) -> Part:
     if rest < 1:
         rest *= MARGIN ** (2 / np.sqrt(free))
     return _assemble(mean, axes, variances, rest)
-
-
-def _gain(variance: Array | float) -> Array:
-    """The nats gained along one axis by using its true variance in place of 1."""
-    variance = np.maximum(variance, THINNEST**2)
-    return (variance - 1 - np.log(variance)) / 2
 
 
 def _stretched(part: Part) -> tuple[Array, Array]:
@@ -155,5 +151,5 @@ def _assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Part:
     frame = _frame(mean, axes)
     spreads = np.sqrt(np.append(variances, rest)[: len(frame)]).clip(THINNEST)
     centre = frame @ mean
-    order = np.argsort(-(centre**2 / 2 + _gain(spreads**2)))
+    order = np.argsort(-(centre**2 / 2 + stretch(spreads**2)))
     return Part(frame[order], centre[order], spreads[order], float(np.sqrt(rest)))

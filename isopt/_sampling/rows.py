@@ -1,14 +1,39 @@
-"""Samplers for the rows of a table."""
+"""Samplers for the rows of a table.
+
+A row's probability mixes the table's own law, the uniform law, a tilt and a memory. The tilt ranks
+the rows along one direction of the data, and so speaks for rows that were never drawn; it acts on
+the ranks' normal scores, where heavy tails do no harm. The memory knows only rows that were drawn,
+but follows any shape.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from isopt._sampling.blocks import Table
+from isopt._sampling.fit import LITTLE_ROOM, MODE_DRAWS, fit, importance, temper
+from isopt._sampling.mixture import TINY, Mixture
+from isopt._sampling.modes import shrink
 from isopt._types import Array, Index
+
+FLOOR = 0.04  # of the draws come from the table's law, and as many from the uniform one
+MEMORY_SHARES = np.array([0.0, 0.1, 0.3, 0.6, 0.85])  # the choices; the tilt always keeps some
+WHITENING_ROWS = 2**15  # enough for a covariance that only has to find a direction
+
+
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """What the draws have shown about a table."""
+
+    centre: Array
+    whitener: Array  # (columns, rank)
+    lean: Array  # the whitened mean of the rows that matter
+    tilt: Mixture | None
+    memory: Array  # each row's size over the mean size, or 0 if it was never seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +42,7 @@ class Rows:
 
     probabilities: Array
     order: Index
+    lessons: Lessons | None = None
 
     @cached_property
     def _edges(self) -> Array:
@@ -30,5 +56,89 @@ class Rows:
 
 
 def plain(table: Table) -> Rows:
-    data = table.data.reshape(len(table.data), -1)
-    return Rows(table.probabilities, np.argsort(data.sum(axis=1), kind="stable"))
+    """The table's own law."""
+    return Rows(table.probabilities, np.argsort(_matrix(table).sum(axis=1)))
+
+
+def refit(
+    table: Table, rows: Rows, picks: Index, log_ratio: Array, sizes: Array, rng: np.random.Generator
+) -> Rows:
+    """Move toward probabilities proportional to size * p. Some size must be positive."""
+    weights, room = importance(log_ratio, sizes)
+    if room < LITTLE_ROOM:
+        return rows if rows.lessons is None else Rows(table.probabilities, rows.order)
+    p, data, old = table.probabilities, _matrix(table), rows.lessons or _blank(table)
+
+    lean = _lean(old, data[picks[weights > 0]], weights[weights > 0])
+    order = np.argsort(data @ (old.whitener @ lean)) if lean.any() else rows.order
+    scores, ordered = np.empty((1, len(p))), p[order]
+    scores[0, order] = special.ndtri((np.cumsum(ordered) - ordered / 2).clip(TINY, 1 - TINY))
+    tilt = fit(old.tilt, scores[:, picks], log_ratio, sizes, rng)
+    tilted = p if tilt is None else p * np.exp(-tilt.log_ratio(scores))
+    tilted = tilted / tilted.sum()
+
+    def blend(memory: Array, share: Array, at: Index | slice) -> Array:
+        learned = (1 - share) * tilted[at] + share * p[at] * memory[at] / (p @ memory + TINY)
+        return FLOOR * (p[at] + 1 / len(p)) + (1 - 2 * FLOOR) * learned
+
+    # The memory earns its share by how well it foretold this batch.
+    share = MEMORY_SHARES[
+        np.argmax(np.log(blend(old.memory, MEMORY_SHARES[:, None], picks)) @ weights)
+    ]
+    memory = _remember(old.memory, picks, log_ratio, weights)
+    probabilities = blend(memory, share, slice(None))
+    lessons = replace(old, lean=lean, tilt=tilt, memory=memory)
+    return Rows(probabilities / probabilities.sum(), order, lessons)
+
+
+def merge(table: Table, rows: Rows, found: Rows, share: float) -> Rows:
+    """Add what a search found, which holds that share of the ideal law."""
+    if found.lessons is None:
+        return rows
+    lessons = rows.lessons or found.lessons
+    memory = np.maximum(lessons.memory, share * found.lessons.memory)
+    remembered = table.probabilities * found.lessons.memory
+    added = (found.probabilities + remembered / remembered.sum()) / 2
+    weight = np.clip(share, FLOOR, 1 - FLOOR)
+    probabilities = (1 - weight) * rows.probabilities + weight * added
+    return Rows(probabilities, rows.order, replace(lessons, memory=memory))
+
+
+def _matrix(table: Table) -> Array:
+    return table.data.reshape(len(table.data), -1)
+
+
+def _blank(table: Table) -> Lessons:
+    stride = -(-len(table.data) // WHITENING_ROWS)
+    data, p = _matrix(table)[::stride], table.probabilities[::stride]
+    centre = np.average(data, axis=0, weights=p)
+    data = (data - centre) * np.sqrt(p / p.sum())[:, None]
+    scales = np.linalg.norm(data, axis=0)
+    scales[scales <= 1e-12 * np.abs(centre)] = np.inf
+    data /= scales
+    variances, axes = np.linalg.eigh(data.T @ data)
+    real = variances > 1e-10
+    whitener = axes[:, real] / np.sqrt(variances[real]) / scales[:, None]
+    return Lessons(centre, whitener, np.zeros(real.sum()), None, np.zeros(len(table.data)))
+
+
+def _lean(old: Lessons, data: Array, weights: Array) -> Array:
+    if old.lean.size <= 1:
+        return np.ones_like(old.lean)
+    weights = temper(weights, MODE_DRAWS)
+    z = (data - old.centre) @ old.whitener
+    mean = weights @ z
+    if not old.lean.any():
+        return mean
+    along = old.lean * (mean @ old.lean) / (old.lean @ old.lean)
+    noise = max(np.mean(weights**2 @ (z - mean) ** 2), weights @ weights)
+    return along + shrink(mean - along, noise)
+
+
+def _remember(memory: Array, picks: Index, log_ratio: Array, weights: Array) -> Array:
+    seen, where = np.unique(picks, return_inverse=True)
+    ratios = np.exp(log_ratio - log_ratio.max()) + 1e-200
+    sizes = np.bincount(where, weights) / np.bincount(where, ratios / ratios.sum())
+    memory = memory.copy()
+    memory[seen] = np.where(memory[seen] > 0, (memory[seen] + 3 * sizes) / 4, sizes)
+    return memory

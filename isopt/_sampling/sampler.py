@@ -113,7 +113,14 @@ def refit(
     mixture = sampler.mixture
     if draws.scores.shape[1]:
         mixture = fit(mixture, draws.scores.T, draws.log_ratio, sizes, rng)
-    return sampler if mixture is sampler.mixture else Sampler(mixture, sampler.tables)
+    own = (block for block in blocks if isinstance(block, Table))
+    learned = tuple(
+        tables.refit(table, rows, picks, draws.log_ratio, sizes, rng)
+        for table, rows, picks in zip(own, sampler.tables, draws.picks.T, strict=True)
+    )
+    if mixture is sampler.mixture and learned == sampler.tables:
+        return sampler
+    return Sampler(mixture, learned)
 
 
 def realise(
