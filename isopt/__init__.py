@@ -7,9 +7,12 @@ from isopt._model.expectation import Expectation
 from isopt._model.families import ExponentialTilt, MeanShift, Mixture
 from isopt._model.family import Family
 from isopt._model.losses import cvar, mean
+from isopt._problem import Problem
+from isopt._solver.textbook import DualAveraging, ProjectedSGD
 
 __all__ = [
     "AccuracyWarning",
+    "DualAveraging",
     "Empirical",
     "Expectation",
     "ExponentialTilt",
@@ -18,6 +21,8 @@ __all__ = [
     "Mixture",
     "ModelError",
     "OracleError",
+    "Problem",
+    "ProjectedSGD",
     "Random",
     "cvar",
     "mean",
