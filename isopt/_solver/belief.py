@@ -39,7 +39,8 @@ class Belief:
         if self.fixed:
             return None
         face = run.theta.face(self.active, self.metric)
-        return metrics.gauge(face, self.metric, run.program.sampled, rng)
+        sketch = metrics.sketch(face, self.metric, run.program.curved, rng)
+        return metrics.gauge(sketch, self.metric, run.program.sampled, rng)
 
 
 @dataclass(frozen=True, eq=False)

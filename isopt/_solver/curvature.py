@@ -21,7 +21,7 @@ from isopt._solver.secants import secants
 from isopt._types import Array, Mask
 
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
-CROSSING = 0.25  # the share of the draws that matter whose gradient a probe should change
+CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 NIL = 1e-9  # of the largest eigenvalue: a smaller one is round-off
 LEAST_SHAPE = 0.2  # the correction leaves at least this much of the secants in any direction
@@ -201,6 +201,9 @@ def steering(run: Run, metric: Metric, curvature: Curvature) -> Metric:
     stiff = values > 1 / SOFTENING
     factor = dual / np.sqrt(SOFTENING)
     factor[:, stiff] = image[:, stiff] / np.sqrt(values[stiff])
+    # Few draws spread the eigenvalues out, and a metric that is too soft makes steps unstable.
+    trust = 1 / (1 + 2 * values.size / max(curvature.crossings, 1.0))
+    factor *= np.clip(values, 1 / SOFTENING, 1.0) ** ((trust - 1) / 2)
     old = metric.full_diagonal()
     fitted = metrics.fit(
         lambda x: metric @ x - dual @ (dual.T @ x) + factor @ (factor.T @ x),

@@ -24,7 +24,6 @@ from isopt._types import Array
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
 SEARCH_SHARE = 0.5  # of what is left when a search begins, at most
-WORTHWHILE = 0.1  # of an epoch's rows: fewer are not worth another review
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +63,12 @@ class Default:
         key = (run.seed, state.steps + 1)
         if state.search is not None:
             after = _search(run, state, state.search, key)
-        elif state.epoch is not None and not state.reviewed:
-            after = _refine(run, state, state.epoch, key)
         else:
-            after = _carry_on(run, state, key)
+            assert state.epoch is not None
+            if state.reviewed and state.verdict is not None:
+                after = _carry_on(run, state, state.epoch, state.verdict, key)
+            else:
+                after = _refine(run, state, state.epoch, key)
         return after and replace(after, steps=state.steps + 1)
 
     def outcome(self, run: Run, state: State) -> Outcome:
@@ -111,20 +112,24 @@ class Default:
 def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     if search.unbounded:
         return None
-    rows, spent = search.rows(run), run.evaluator.rows - state.search_began
+    belief, batch, spent = state.belief, search.rows(run), run.evaluator.rows - state.search_began
     if search.settled or spent > SEARCH_SHARE * (spent + budget.left(run)):
-        begun = _begin(run, state, plan.rows(run, state.belief, state.verdict, rows), key)
+        if state.verdict is None:
+            begun = _begin(run, state, plan.first_rows(run, belief, batch), key)
+        else:
+            begun = _begin(run, state, plan.next_rows(run, belief, state.verdict), key)
         if begun is not None or search.settled:
             return begun
-    if not budget.affords(run, 2 * rows):
+    if not budget.affords(run, 2 * batch):
         return None
-    belief, search = searches.step(run, state.belief, search, key, state.far)
+    belief, search = searches.step(run, belief, search, key, state.far)
     return replace(state, belief=belief, search=search, trace=state.trace.add(_entry(run, belief)))
 
 
 def _begin(run: Run, state: State, rows: float, key: Key) -> State | None:
-    net, steps = plan.shape(rows, plan.available(run, state.belief))
-    if not steps or (state.verdict is not None and rows < state.verdict.rows / 2):
+    """A new epoch of about so many rows; None if the limits do not allow one."""
+    net, steps = plan.shape(rows)
+    if NETS * net * plan.LEAST_STEPS > plan.available(run, state.belief):
         return None
     epoch = Epoch.begin(run, state.belief, net, steps, key)
     return replace(state, search=None, epoch=epoch, reviewed=False)
@@ -135,7 +140,7 @@ def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
     enough = count >= plan.LEAST_STEPS
     reserve = review.cost(run, state.belief, epoch.spent + rows)
     over = count >= epoch.steps or budget.left(run) < rows + reserve
-    if enough and (over or _meets(run, _interim(run, state))):
+    if enough and (over or (run.tol is not None and _meets(run, _interim(run, state)))):
         belief, verdict = review.review(run, state.belief, epoch, key)
         trace = state.trace.add(_entry(run, belief))
         return replace(state, belief=belief, verdict=verdict, reviewed=True, trace=trace)
@@ -150,26 +155,22 @@ def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
     return replace(state, belief=belief, epoch=epoch, trace=state.trace.add(entry))
 
 
-def _carry_on(run: Run, state: State, key: Key) -> State | None:
-    """After a review: stop, search again, lengthen the epoch, or begin a longer one."""
-    epoch, verdict, belief = state.epoch, state.verdict, state.belief
-    assert epoch is not None and verdict is not None
-    answer, left = verdict.estimate, plan.available(run, belief)
+def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict, key: Key) -> State | None:
+    """After a review: stop, search again, begin a new epoch, or lengthen this one."""
+    answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
     if not verdict.doubts and _meets(run, answer):
         return None
-    if answer is not None and (answer.drifting or verdict.unreached):
-        if answer.drifting and left > 2 * verdict.rows and not answer.kinked:
-            search = Search(least=epoch.rows, rough=False, informed=True)
-            return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
-        return _begin(run, state, plan.rows(run, belief, verdict, epoch.rows), key)
-    rows = plan.rows(run, belief, verdict, epoch.rows)
-    nearly = run.tol is not None and answer is not None and answer.gap < plan.NEARLY * run.tol
-    if rows >= 2 * verdict.rows and not nearly or answer is not None and answer.kinked:
+    lost = answer is not None and answer.drifting and not answer.kinked
+    if lost and plan.available(run, state.belief) > verdict.rows / SEARCH_SHARE:
+        search = Search(least=epoch.rows, rough=False, informed=True)
+        return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
+    # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
+    worth = SEARCH_SHARE if verdict.unsettled and verdict.doubts else 1.0
+    if rows >= verdict.rows * (worth if verdict.unsettled else plan.LEAST_GROWTH):
         return _begin(run, state, rows, key)
-    more = int(min(left, verdict.rows) // (NETS * epoch.rows))
-    if more < WORTHWHILE * len(epoch.records) or len(epoch.records) >= plan.MOST_STEPS:
-        return _begin(run, state, rows, key) if rows > verdict.rows else None
-    return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
+    if more := plan.more_steps(run, state.belief, epoch):
+        return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
+    return _begin(run, state, rows, key) if rows > verdict.rows else None
 
 
 def _meets(run: Run, answer: Estimate | None) -> bool:

@@ -17,7 +17,7 @@ from isopt._solver.method import Run
 from isopt._solver.summary import Sizes
 from isopt._types import Array, Mask
 
-STEP, DECAY = 0.7, 0.55  # just short of Newton's step at first, and the paper's decay
+STEP, DECAY = 0.4, 0.55  # stable in a metric that is five times too soft; the paper's decay
 NETS = 2  # in a step: their difference is sampling noise alone
 TRUST = 3.0  # no move is longer than this many usual ones
 OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric

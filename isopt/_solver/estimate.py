@@ -90,6 +90,9 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
 
     # The step is only as good as the curvature, and as the quadratic that it assumes.
     doubt = np.linalg.norm(move @ curved) * (MISJUDGED + length / curvature.radius / 2)
+    strays = offsets @ curvature.dual @ vectors
+    bend = np.sum(strays[:, ~flat] ** 2 * values[~flat]) / len(strays)
+    doubt += np.sqrt(bend * np.sum(strays**2) / len(strays)) / curvature.radius / 4
     doubt += ROUND_OFF * np.sqrt(centre @ (metric @ centre))
     misjudged = doubt * curved.T / np.sqrt(max(curved.shape[1], 1))
     spread = np.vstack([shakes, misjudged])
@@ -124,7 +127,6 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
             low, high = theta.extent(metric @ direction)
             gap += error * (high - low)
 
-    bend = np.sum((offsets @ curvature.dual @ np.linalg.inv(turn).T)[:, ~flat] ** 2) / len(offsets)
     bend = (max(path, bend) if kinked else bend) / 2 + np.sum(move[~flat] ** 2) / 2
     term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T, bend)
     errors = Errors(

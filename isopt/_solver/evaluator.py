@@ -21,6 +21,7 @@ from isopt._types import Array
 
 CHUNK_ENTRIES = 2**17  # numbers in one array of a chunk, so that a chunk stays in the cache
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
+PULL_ROWS = 512  # of a net teach mu, for each entry: the net then lines up with the tail
 FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
 Outputs = list[list[Array]]  # for each term, an array for each output of its oracle
@@ -65,7 +66,7 @@ def _summarise(
         chunk.stream, "grad", chunk.point, draws.values, chunk.net.key, grain, chunk.start
     )
     gradients, values = ask(query), ask(replace(query, kind="value"))
-    mu = chunk.mu if chunk.start == 0 and chunk.mu.size else None
+    mu = chunk.mu if chunk.start < PULL_ROWS * chunk.mu.size else None
     return summarise(stream, draws, gradients, values, chunk.columns, chunk.gauge, mu)
 
 

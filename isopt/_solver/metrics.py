@@ -18,8 +18,8 @@ BULK = 3.0  # eigenvalues of a correlation matrix below this may be sampling noi
 SWEEPS = 2  # of subspace iteration: the leading eigenvalues that matter stand well apart
 FOLLOWER = 1e-6  # the weight of a column with no curvature, beside those that rows tie it to
 SMALLEST = 1e-200  # keeps a weight that has only ever shrunk from underflow
-GAUGE_RANK = 12  # random directions that give a norm to about a fifth
-OFF_FACE = 0.03  # the weight in a gauge of what moves only the multipliers
+SKETCH_RANK = 64  # a face of more directions is measured along this many random ones
+OFF_FACE, OFF_RANK = 0.03, 2  # the weight and columns of a gauge for what moves only multipliers
 
 
 def fit(apply: Callable[[Array], Array], diagonal: Array) -> Metric:
@@ -93,21 +93,28 @@ def _spread(weights: Array, known: Mask, polyhedron: Polyhedron) -> Array:
     return weights
 
 
-def sketch(face: Face, metric: Metric, rng: np.random.Generator) -> Array:
-    """Random columns K for which the mean of K @ K.T is the metric's inverse on the face."""
+def sketch(face: Face, metric: Metric, curved: Mask, rng: np.random.Generator) -> Array:
+    """Columns K for which K @ K.T is the metric's inverse on the face, in the curved columns.
+
+    On a face of more than `SKETCH_RANK` directions that holds only on average.
+    """
     size, rank = metric.factor.shape
-    shocks = np.sqrt(metric.diagonal)[:, None] * rng.standard_normal((size, GAUGE_RANK))
-    shocks += metric.factor @ rng.standard_normal((rank, GAUGE_RANK))
-    return face.solve(shocks) / np.sqrt(GAUGE_RANK)
+    count = min(np.count_nonzero(curved) + 1, SKETCH_RANK)
+    shocks = np.sqrt(metric.diagonal)[:, None] * rng.standard_normal((size, count))
+    shocks += metric.factor @ rng.standard_normal((rank, count))
+    moves = face.solve(shocks * curved[:, None]) * curved[:, None]
+    values, vectors = np.linalg.eigh(moves.T @ (metric @ moves))
+    kept = values > np.sqrt(RIDGE)
+    stretch = values.mean() / count if kept.all() else 1.0
+    return moves @ vectors[:, kept] * np.sqrt(stretch / values[kept])
 
 
-def gauge(face: Face, metric: Metric, columns: int, rng: np.random.Generator) -> Array:
+def gauge(sketch: Array, metric: Metric, columns: int, rng: np.random.Generator) -> Array:
     """Columns K such that |g @ K|**2 is about twice the gap that a gradient error g costs.
 
     Errors across the face count a little too, since they decide which rows bind.
     """
-    on_face = sketch(face, metric, rng)[:columns]
-    scale = np.sqrt(metric.full_diagonal()[:columns, None])
-    across = rng.standard_normal(on_face.shape) / scale / np.sqrt(columns * GAUGE_RANK)
-    both = on_face + np.sqrt(OFF_FACE) * across
-    return np.linalg.qr(both.T, mode="r").T if columns < GAUGE_RANK else both
+    if columns == sketch.shape[1]:
+        return sketch[:columns]
+    across = rng.standard_normal((columns, OFF_RANK)) / metric.scale[:columns, None]
+    return np.hstack([sketch[:columns], across * np.sqrt(OFF_FACE / (columns * OFF_RANK))])

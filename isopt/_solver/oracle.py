@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -49,7 +48,7 @@ def answer(streams: Sequence[Stream], query: Query) -> list[list[Array]]:
             outputs.append([])
             continue
         x = select(term, query.values)
-        if not takes_rng(getattr(term, query.kind)):
+        if query.kind not in term.noisy:
             outputs.append(call(term, query.kind, query.point, x))
             continue
         grains = []
@@ -65,13 +64,6 @@ def select(term: Term, values: Sequence[Array]) -> Array:
     if term.listed:
         return np.column_stack([values[block] for block in term.blocks])
     return values[term.blocks[0]]
-
-
-def takes_rng(oracle: Callable[..., Any]) -> bool:
-    try:
-        return "rng" in inspect.signature(oracle).parameters
-    except (TypeError, ValueError):  # a compiled function may have no signature
-        return False
 
 
 def call(

@@ -6,7 +6,7 @@ import numpy as np
 
 from isopt._solver import budget, review
 from isopt._solver.belief import Belief
-from isopt._solver.epoch import NETS
+from isopt._solver.epoch import NETS, Epoch
 from isopt._solver.method import Run
 from isopt._solver.review import Verdict
 
@@ -14,33 +14,39 @@ LEAST_STEPS = 8  # for error bars that are worth having
 STEPS = 16  # in an epoch, up to twice as many: larger nets balance better, more calibrate better
 MOST_STEPS = 256  # which keeps the records small
 LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is often seen and saved
-GROWTH = 12.0  # from one epoch to the next at most; the last gets all but about 1 / GROWTH
-TOL_GROWTH = 4.0  # the same when a tolerance may end the run at any time
+GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
+LEAST_GROWTH = 2.0  # below which more steps of the same epoch do better than a new one
+TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
 RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buys many more
-NEARLY = 1.5  # a gap within this many tolerances is closed by more steps of the same epoch
+WORTHWHILE = 0.1  # of an epoch's steps: fewer are not worth another review
 
 
-def rows(run: Run, belief: Belief, verdict: Verdict | None, batch: int) -> float:
-    """The rows for a new epoch; `batch` is the size that the search needed."""
-    left = available(run, belief)
-    if verdict is None:
-        return min(left, max(NETS * LEAST_STEPS * batch, _ahead(run, left, GROWTH * batch * STEPS)))
-    answer, last = verdict.estimate, verdict.rows
-    if answer is not None and (answer.drifting or answer.kinked or verdict.unreached):
-        wanted = RETRY_GROWTH * last
-    elif run.tol is not None:
-        shortfall = answer.gap / run.tol if answer is not None else np.inf
-        wanted = last * float(np.clip(shortfall, 2, TOL_GROWTH))
-    else:
-        return _ahead(run, left, GROWTH * last)
-    return left if left < 2.5 * wanted else wanted
-
-
-def _ahead(run: Run, left: float, most: float) -> float:
-    """The largest of left, left / GROWTH, ... that is at most `most`."""
+def first_rows(run: Run, belief: Belief, batch: int) -> float:
+    """The rows for the first epoch, after a search whose batches had this size."""
+    least = NETS * LEAST_STEPS * batch
     if run.tol is not None:
-        return 0.0
-    return left / GROWTH ** max(np.ceil(np.log(max(left, 1) / most) / np.log(GROWTH)), 0)
+        return min(least, available(run, belief))
+    return _toward_end(available(run, belief), max(least, review.probe_rows(run, belief, 0)))
+
+
+def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:
+    """The rows for a new epoch after that one."""
+    left, answer = available(run, belief), verdict.estimate
+    if verdict.unsettled:
+        wanted = RETRY_GROWTH * verdict.rows
+    elif run.tol is not None:
+        shortfall = np.inf if answer is None or verdict.doubts else answer.gap / run.tol
+        wanted = verdict.rows * min(shortfall, TOL_GROWTH)
+    else:
+        return _toward_end(left, LEAST_GROWTH * verdict.rows)
+    return left if left < (1 + RETRY_GROWTH) * wanted else wanted
+
+
+def more_steps(run: Run, belief: Belief, epoch: Epoch) -> int:
+    """The steps to add to an epoch that has been reviewed; none if that is not worth it."""
+    done = len(epoch.records)
+    steps = int(min(available(run, belief) // (NETS * epoch.rows), done, MOST_STEPS - done))
+    return steps if steps >= WORTHWHILE * done else 0
 
 
 def available(run: Run, belief: Belief) -> float:
@@ -49,10 +55,14 @@ def available(run: Run, belief: Belief) -> float:
     return max(left - review.cost(run, belief, left / (1 + review.PROBE_SHARE)), 0.0)
 
 
-def shape(rows: float, left: float) -> tuple[int, int]:
-    """The net size and the steps that make up about `rows`; no steps if `left` is too little."""
+def shape(rows: float) -> tuple[int, int]:
+    """The size of the nets and the number of steps that make up about `rows`."""
     net = budget.power_of_two(rows / (NETS * STEPS))
     net = max(min(net, LARGE_NET), budget.power_of_two(2 * rows / (NETS * MOST_STEPS)))
     net = max(net, budget.LEAST_ROWS)
-    steps = max(int(rows // (NETS * net)), LEAST_STEPS)
-    return net, steps if NETS * net * steps <= left else 0
+    return net, max(int(rows // (NETS * net)), LEAST_STEPS)
+
+
+def _toward_end(left: float, least: float) -> float:
+    """The smallest of left, left / GROWTH, ... that is at least `least`."""
+    return left / GROWTH ** np.floor(np.log(max(left / least, 1.0)) / np.log(GROWTH))

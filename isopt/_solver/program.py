@@ -5,6 +5,7 @@ A point holds the user's variables end to end, each in Fortran order, then auxil
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +42,18 @@ class Term:
     arguments: tuple[Argument, ...]
     blocks: tuple[int, ...]  # those of its stream's blocks that it reads
     listed: bool  # `x` is their columns side by side, not one block as it is
+
+    @cached_property
+    def noisy(self) -> frozenset[str]:
+        """Which of "grad" and "value" take an `rng`."""
+        return frozenset(kind for kind in ("grad", "value") if _takes_rng(getattr(self, kind)))
+
+
+def _takes_rng(oracle: Any) -> bool:
+    try:
+        return "rng" in inspect.signature(oracle).parameters
+    except (TypeError, ValueError):  # None, or a compiled function with no signature
+        return False
 
 
 @dataclass(frozen=True, eq=False)

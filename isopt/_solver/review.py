@@ -17,7 +17,7 @@ from isopt._solver.outcome import Errors
 from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
-PROBE_ROWS = (2048, 128)  # at least the first, plus the second for each free direction
+PROBE_ROWS = (4096, 512)  # at least the first, plus the second for each free direction
 LESSON_SHARE = 1 / 16  # of an epoch's rows, for the batch that the samplers are refitted on
 LESSON_ROWS = 16384  # and at most
 SMALL_SHARE = 1 / 8  # of a small budget, at most, for either
@@ -40,13 +40,19 @@ class Verdict:
     effective_samples: float
     variance_reduction: float
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether the point, the metric or the samplers have yet to come to rest."""
+        answer = self.estimate
+        return self.unreached or (answer is not None and (answer.drifting or answer.kinked))
+
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
-    return _probe_rows(run, belief, rows) + budget.usual_rows(run) + exploration.cost(run)
+    return probe_rows(run, belief, rows) + budget.usual_rows(run) + exploration.cost(run)
 
 
-def _probe_rows(run: Run, belief: Belief, rows: float) -> float:
+def probe_rows(run: Run, belief: Belief, rows: float) -> float:
     free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
     least = min(PROBE_ROWS[0] + PROBE_ROWS[1] * free, SMALL_SHARE * budget.total(run))
     return max(PROBE_SHARE * rows, least, 2 * curvatures.least_rows(free))
@@ -57,7 +63,7 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     firm = firm_rows(run, epoch, metric)
     belief = replace(belief, point=epoch.average, active=epoch.held, mu=epoch.mu.point)
     spare = budget.allowed(run) - budget.usual_rows(run) - exploration.cost(run)
-    probes = min(_probe_rows(run, replace(belief, active=firm), epoch.spent), spare)
+    probes = min(probe_rows(run, replace(belief, active=firm), epoch.spent), spare)
     curvature = curvatures.measure(run, belief, firm, _radius(belief, epoch), probes, (*key, 0))
     figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
     if curvature is None:

@@ -149,7 +149,7 @@ def _moved(
         exact = run.program.exact
         exact_change = exact.gradient(lesson.reading.point) - exact.gradient(here.point)
         face = run.theta.face(lesson.active & belief.active, belief.metric)
-        sketch = metrics.sketch(face, belief.metric, rng)
+        sketch = metrics.sketch(face, belief.metric, run.program.curved, rng)
         metric = secants.updated(
             belief.metric, batch, lesson.change, exact_change, sketch, search.rough
         )

@@ -54,11 +54,10 @@ def updated(
     if not curvature > metrics.RIDGE * believed:
         return None
     fitting = curvature / believed
+    dimension = max(np.sum(sketch * (metric @ sketch)), 1.0)
     metric = metric.scaled(fitting if rough else min(fitting, 1.0))
 
-    sketch = sketch * program.curved[:, None]
-    dimension = max(np.sum(sketch * (metric @ sketch)) / min(fitting, np.inf if rough else 1), 1e-9)
-    rows, parts = secants(batch, change, sketch[:sampled], np.sqrt(believed / max(dimension, 1)))
+    rows, parts = secants(batch, change, sketch[:sampled], np.sqrt(believed / dimension))
     quadratic = program.exact.quadratic
     seen = np.sum((rows @ sketch[:sampled]) ** 2)
     if quadratic is not None:

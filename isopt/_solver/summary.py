@@ -72,7 +72,7 @@ class Summary:
             self.values + other.values,
             self.sizes + other.sizes,
             self.value_sizes + other.value_sizes,
-            self.pull,
+            self.pull + other.pull if self.pull and other.pull else self.pull,
         )
 
 

@@ -9,13 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from isopt._projection.metric import Metric
 from isopt._projection.projector import Projector
 from isopt._sampling.blocks import Chosen
 from isopt._sampling.sampler import Draws
-from isopt._solver import metrics, weighting
+from isopt._solver import metrics
 from isopt._solver.program import Program, Stream
 from isopt._types import Array
 
@@ -31,7 +30,20 @@ class Pull:
     """The gradient of the log moment in mu, and how many draws it is worth."""
 
     gradient: Array
-    effective: float
+    log_first: float  # of the sum of the moment's terms
+    log_second: float  # and of their squares
+
+    @property
+    def effective(self) -> float:
+        return float(np.exp(2 * self.log_first - self.log_second)) if self.gradient.any() else 0.0
+
+    def __add__(self, other: Pull) -> Pull:
+        if other.log_first == -np.inf:
+            return self
+        log_first = np.logaddexp(self.log_first, other.log_first)
+        share = np.exp(other.log_first - log_first)
+        gradient = self.gradient + share * (other.gradient - self.gradient)
+        return Pull(gradient, log_first, np.logaddexp(self.log_second, other.log_second))
 
     def damped(self, metric: Metric, projector: Projector) -> Array:
         """The gradient, shrunk by its share of noise and cut to a step within reach."""
@@ -67,12 +79,13 @@ def _pull(stream: Stream, values: Sequence[Array], log_terms: Array, mu: Array) 
     gradient = np.zeros(mu.size)
     carriers = np.flatnonzero(np.isfinite(log_terms))
     if carriers.size == 0:
-        return Pull(gradient, 0.0)
-    shares = np.exp(log_terms[carriers] - log_terms[carriers].max())
+        return Pull(gradient, -np.inf, -np.inf)
+    top = log_terms[carriers].max()
+    shares = np.exp(log_terms[carriers] - top)
     for index, block in chosen(stream):
-        scores = block.samplers.grad_log_ratio(values[index][carriers], mu[block.columns])
+        scores = block.samplers.grad_log_ratio(values[index].take(carriers, 0), mu[block.columns])
         gradient[block.columns] = shares @ scores / shares.sum()
-    return Pull(gradient, weighting.effective(shares))
+    return Pull(gradient, top + np.log(shares.sum()), 2 * top + np.log(shares @ shares))
 
 
 def information(program: Program, draws: Sequence[Draws], mu: Array) -> Metric:
@@ -120,7 +133,7 @@ def descend(
         for halving in range(HALVINGS):
             trial = mu + CAUTION / 2**halving * (target - mu)
             trial_terms = base + log_ratio(trial)
-            if special.logsumexp(trial_terms) <= special.logsumexp(terms):
+            if np.logaddexp.reduce(trial_terms) <= np.logaddexp.reduce(terms):
                 mu, terms = trial, trial_terms
                 break
     return mu
