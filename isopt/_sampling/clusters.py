@@ -21,7 +21,7 @@ POWER_STEPS = 8  # enough to find an axis that stands out
 SEED_LENGTH = 2.5  # a candidate starts at most this far toward its draw, which is mostly noise
 NEAR = 1.5  # two round laws this many spreads apart do no better than one
 LEAST_GAIN = 0.1  # nats for each unit of its own mass, which any cluster must earn...
-BIRTH_COST = 3.0  # ...and nats in all for a new one, since the best of several is kept
+BIRTH_COST = 3.0  # ...and nats in all against luck: this for a new one, half for a known one
 EMPTY = 1e-300  # stands for no weight at all
 
 
@@ -54,12 +54,15 @@ def cluster(known: Clusters, z: Array, weights: Array, rng: np.random.Generator)
     weights = weights / weights.sum()
     prior = _with_births(known, z, weights, rng)
     shares = normalise(prior.log_densities(z))
-    for costs in (0.0, BIRTH_COST / 2, BIRTH_COST):
+    silent = np.zeros(len(shares), bool)
+    silent[: len(known.masses)] = normalise(known.log_densities(z)).sum(axis=1) < 1
+    for cost in (0.0, BIRTH_COST / 2, BIRTH_COST):
         for _ in range(SWEEPS):
             fitted, logs = _sweep(prior, z, weights, shares)
             shares = normalise(logs)
+        costs = np.where(silent, -np.inf, np.where(prior.origins < 0, cost, cost / 2))
         keep, shares = _prune(fitted, weights, shares, costs)
-        prior = prior.take(keep)
+        prior, silent = prior.take(keep), silent[keep]
         if len(shares) == 1:
             break
     return _sweep(prior, z, weights, shares)[0]
@@ -146,7 +149,7 @@ def _sweep(prior: Clusters, z: Array, weights: Array, shares: Array) -> tuple[Cl
     return fitted, logs
 
 
-def _prune(fitted: Clusters, weights: Array, shares: Array, cost: float) -> tuple[Mask, Array]:
+def _prune(fitted: Clusters, weights: Array, shares: Array, costs: Array) -> tuple[Mask, Array]:
     """Merge clusters that are near, then drop those that earn too little, the worst first."""
     new = fitted.origins < 0
     keep = np.ones(len(new), bool)
@@ -168,8 +171,7 @@ def _prune(fitted: Clusters, weights: Array, shares: Array, cost: float) -> tupl
         masses = own @ weights
         gains = (np.log1p(-masses) - np.log1p(-own) @ weights) / masses
         noise = own @ weights**2 / masses**2
-        margins = gains - LEAST_GAIN - cost * noise * new[alive]
-        margins[~new[alive] & (own.sum(axis=1) < 1)] = np.inf
+        margins = gains - LEAST_GAIN - costs[alive] * noise
         if margins.min() >= 0:
             break
         keep[alive[margins.argmin()]] = False

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from isopt._sampling.clusters import MOST_MODES, Clusters, cluster, normalise
 from isopt._sampling.mixture import LAW_SHARE, Mixture, Part
@@ -22,6 +23,8 @@ SHORT = 0.5  # a shorter mean has no direction worth following
 CLUSTER_DRAWS = 128  # effective draws, beyond one a dimension, that suffice to find the modes...
 MODE_DRAWS = 32  # ...and to place one of them
 SHAPE_DRAWS = 8  # spreads drift outward under flattened weights, so theirs are barely flattened
+MOST_TRIALS = 12  # modes placed at the heaviest draws, in one call...
+HEAVY = 4.0  # ...if they outweigh the next by this factor
 EXPLORER_ROWS = 64  # draws a batch that look for new modes
 EXPLORER_DEPTH = 2.0  # their spread puts the known modes this many spreads out...
 EXPLORER_NATS = 7.0  # ...unless that is about this far from the law, where weights tell nothing
@@ -54,7 +57,7 @@ def fit(
         plain = weights * (sizes / sizes.max())
         if CLEAR_GAIN * plain @ np.exp(fitted.log_ratio(z)) > plain.sum():
             return None
-    return _exploring(fitted, len(sizes))
+    return _exploring(_with_trials(fitted, z, weights), len(sizes))
 
 
 def improve(
@@ -84,6 +87,8 @@ def improve(
             mean = follow(anchor, evidence)
         else:
             mean = anchor + shrink(z @ evidence.weights - anchor, variance * evidence.noise)
+        if before is None and evidence.noise > 1 / 2:  # shrinking a lone draw leaves the region
+            mean = _beside(z @ evidence.weights)
         own_weights[hits] = temper(weights[hits], SHAPE_DRAWS, own)
         modes.append(shape(mean, before, Evidence(z, log_ratio, shares, own_weights)))
 
@@ -98,7 +103,8 @@ def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
     old = mixture or _law(added.modes[0].axes.shape[1])
     share = max(share, LEAST_MASS**0.5)
     masses = np.concatenate([(1 - share) * old.masses, share * added.masses])
-    return _heaviest([*old.modes, *added.modes], masses)
+    both = _heaviest([*old.modes, *added.modes], masses)
+    return replace(old, modes=both.modes, masses=both.masses)
 
 
 def temper(weights: Array, enough: float, shares: Array | None = None) -> Array:
@@ -124,6 +130,32 @@ def _law(dimension: int) -> Mixture:
 def _heaviest(modes: list[Part], masses: Array) -> Mixture:
     kept = [k for k in np.argsort(-masses)[:MOST_MODES] if masses[k] > LEAST_MASS]
     return Mixture(tuple(modes[k] for k in kept), masses[kept] / masses[kept].sum())
+
+
+def _with_trials(mixture: Mixture, z: Array, weights: Array) -> Mixture:
+    """Try a mode at each heavy draw that no shift accounts for.
+
+    One draw proves nothing, but the trial's own draws soon will.
+    """
+    dimension = len(z)
+    top = np.argsort(-weights)[: min(MOST_TRIALS + 1, np.count_nonzero(weights))]
+    means = [mode.mean for mode in mixture.modes if not mode.is_wide]
+    trials, masses = [], []
+    for j in top[weights[top] > HEAVY * weights[top[-1]]]:
+        point = z[:, j]
+        if all(np.sum((point - mean) ** 2) > special.chdtri(dimension, 1e-3) for mean in means):
+            means.append(_beside(point))
+            trials.append(Part.at(means[-1]))
+            masses.append(weights[j])
+    if not trials:
+        return mixture
+    return combine(mixture, Mixture(tuple(trials), np.array(masses) / sum(masses)), sum(masses) / 2)
+
+
+def _beside(point: Array) -> Array:
+    """A mean for a mode known by one draw: the draw, or just its coordinates that stand out."""
+    sparse = shrink(point, point @ point / len(point))
+    return sparse if sparse @ sparse > 1 else point
 
 
 def _exploring(mixture: Mixture, rows: int) -> Mixture:

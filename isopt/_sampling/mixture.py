@@ -48,6 +48,10 @@ class Part:
         return float(self.centre @ self.centre / 2 + stretch(self.spreads**2).sum() + across)
 
     @property
+    def is_wide(self) -> bool:
+        return max(self.rest, self.spreads.max()) > 1
+
+    @property
     def is_shift(self) -> bool:
         return self.rest == 1 and bool(np.all(self.spreads == 1))
 

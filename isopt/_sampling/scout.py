@@ -69,20 +69,22 @@ def scout(
     if found.mixture is not None and len(peaks):
         climbed = Mixture(tuple(map(Part.at, peaks)), np.full(len(peaks), 1 / len(peaks)))
         found = replace(found, mixture=combine(found.mixture, climbed, 0.95))
-    estimates = [_mean(draws, sizes)]
+    estimates = [_mean(draws, search.unreached(draws, sizes))]
     for rounds in range(min(MEASURES, search.left), 0, -1):
         fresh, fresh_sizes = search.sample(found, search.left // rounds)
         if fresh_sizes.any():
             draws, sizes = fresh, fresh_sizes
-            estimates.append(_mean(draws, sizes))
+            estimates.append(_mean(draws, search.unreached(draws, sizes)))
             found = search.learn(found, draws, sizes)
 
     # The sweep's own estimate is far too low in many dimensions, so it counts only as a last resort.
     missed = float(np.mean(estimates[1:] or estimates))
-    weights = importance(draws.log_ratio, sizes)[0]
-    excess = weights @ (sizes * np.exp(search.log_ratio(draws).clip(max=300)))
-    if missed > 0 and (missed / (missed + reached)) * excess > WORTH_ADDING * (missed + reached):
-        sampler = search.extend(found, draws, weights, missed / (missed + reached))
+    sizes = search.unreached(draws, sizes)
+    if missed > 0 and sizes.any():
+        weights, share = importance(draws.log_ratio, sizes)[0], missed / (missed + reached)
+        excess = weights @ (sizes * np.exp(search.log_ratio(draws, sampler).clip(max=300)))
+        if share * excess > WORTH_ADDING * (missed + reached):
+            sampler = search.extend(found, draws, weights, share)
     return Finding(missed, sampler, search.restrict(draws), sizes)
 
 
@@ -102,6 +104,7 @@ class _Search:
     ) -> None:
         self.blocks, self.sampler, self.mu, self.size_of = blocks, sampler, mu, size_of
         self.rng, self.reach, self.left = rng, reach, rows
+        self.wary = _wary(sampler)
         self.nominal = tuple(map(_nominal, blocks))
         self.tables = [block for block in self.nominal if isinstance(block, Table)]
         self.opaque = {j: b for j, b in enumerate(self.nominal) if isinstance(b, Chosen)}
@@ -135,7 +138,7 @@ class _Search:
             own = ratios[every // (rows // len(mus)), every]
             pooled = np.log(len(mus)) - log_sum_exp(-ratios.clip(-1e300, 1e300))
             draws = replace(draws, log_ratio=draws.log_ratio - own + pooled)
-        return draws, self._unreached(draws)
+        return draws, self._suspect(draws)
 
     def gauge(self, rows: int) -> float:
         """The mean size that the sampler reaches, roughly."""
@@ -156,7 +159,7 @@ class _Search:
         def inside(scores: Array, starts: Index) -> Mask:
             picks, drawn = seeds.picks[starts], [seeds.values[j][starts] for j in self.opaque]
             values = realise(self.nominal, scores, picks, drawn)
-            return self._unreached(Draws(values, np.zeros(len(starts)), scores, picks)) > 0
+            return self._suspect(Draws(values, np.zeros(len(starts)), scores, picks)) > 0
 
         return climb(seeds.scores, inside, rows, self.rng)
 
@@ -195,23 +198,27 @@ class _Search:
         scores, picks = draws.scores[:, self.own_scores], draws.picks[:, self.own_tables]
         return replace(draws, scores=scores, picks=picks)
 
-    def log_ratio(self, draws: Draws) -> Array:
-        """log(dP/dQ) for the sampler under test."""
+    def log_ratio(self, draws: Draws, sampler: Sampler) -> Array:
+        """log(dP/dQ) under a sampler for the stream's own blocks."""
         own = self.restrict(draws)
         chosen = {j: block for j, block in enumerate(self.blocks) if isinstance(block, Chosen)}
         total = self._family_ratio(chosen, draws, self.mu)
-        total += table_ratio(self.blocks, self.sampler, own.picks)
-        if self.sampler.mixture is not None:
-            total += self.sampler.mixture.log_ratio(own.scores.T)
+        total += table_ratio(self.blocks, sampler, own.picks)
+        if sampler.mixture is not None:
+            total += sampler.mixture.log_ratio(own.scores.T)
         return total
 
-    def _unreached(self, draws: Draws) -> Array:
-        self.left -= len(draws.log_ratio)
-        sizes = self.size_of(draws.values)
+    def unreached(self, draws: Draws, sizes: Array, sampler: Sampler | None = None) -> Array:
+        """The sizes, with zeros where the sampler under test, or another, reaches."""
         if self.reach == 0:
             return sizes
+        log_ratio = self.log_ratio(draws, sampler or self.sampler)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(np.log(sizes / self.reach) + self.log_ratio(draws) > 0, sizes, 0.0)
+            return np.where(np.log(sizes) + log_ratio > np.log(self.reach), sizes, 0.0)
+
+    def _suspect(self, draws: Draws) -> Array:
+        self.left -= len(draws.log_ratio)
+        return self.unreached(draws, self.size_of(draws.values), self.wary)
 
     def _draw(self, blocks: tuple[Block, ...], sampler: Sampler, mu: Array, rows: int) -> Draws:
         net = Net((int(self.rng.integers(2**62)),), 1 << (rows - 1).bit_length())
@@ -233,6 +240,19 @@ def _nominal(block: Block) -> Block:
     if not isinstance(law, Law):
         return law
     return replace(law, from_scores=lambda z: law.from_scores(z.clip(-FARTHEST, FARTHEST)))
+
+
+def _wary(sampler: Sampler) -> Sampler:
+    """The sampler without its wide parts.
+
+    They reach the far draws of a sweep even where they miss the likely ones that those lead to.
+    """
+    if (mixture := sampler.mixture) is None:
+        return sampler
+    kept = [k for k, mode in enumerate(mixture.modes) if not mode.is_wide]
+    masses = mixture.masses[kept]
+    narrowed = Mixture(tuple(mixture.modes[k] for k in kept), masses / masses.sum())
+    return replace(sampler, mixture=narrowed if kept else None)
 
 
 def _mean(draws: Draws, sizes: Array) -> float:
