@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import cvxpy as cp
@@ -22,7 +23,8 @@ from isopt._types import Array, Index
 PANELS = 3  # the most for theta, and for mu; the last one takes all the variables that remain
 NAMED = 8  # the most lines of a panel that get a colour and a name; the others are grey
 NAMED_ROWS = 16  # with more binding entries than this, whole constraints are named instead
-NAME_WIDTH = 28
+NAME_WIDTH = 28  # characters, beside a panel
+TITLE_WIDTH = 18  # and along its height
 WIDTH, PANEL_HEIGHT = 8.5, 2.0  # inches
 
 
@@ -91,7 +93,11 @@ def _draw_paths(
         labels = map(_text, key.values())
         style: dict[str, Any] = {"fontsize": "small", "frameon": False, "labelspacing": 0.2}
         axes.legend(key, labels, loc="center left", bbox_to_anchor=(1, 0.5), **style)
-    title = _text(", ".join(variable.name() for variable in variables))
+    title = textwrap.fill(
+        _text(", ".join(variable.name() for variable in variables)),
+        TITLE_WIDTH,
+        break_long_words=False,
+    )
     axes.set_ylabel(title + "\n(sampler)" * snapshot.is_mu(variables[0]))
 
 
