@@ -10,14 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
+from isopt._sampling.noise import TINY, quantile
 from isopt._types import Array, Index
 
 LAW_SHARE = 1 / 32  # of the draws come from the law itself, so that no ratio exceeds 32
 EVEN_SHARE = 0.25  # are spread nearly evenly over the modes, so that small ones are not lost
 TWIN_SHARE = 0.2  # of a narrow mode's draws have unit spread, and catch what it leaves out
-TINY = 2.0**-53  # keeps a uniform off 0 and 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +145,7 @@ class Mixture:
         logs += np.log(self.weights)[:, None]
         return -log_sum_exp(logs)
 
-    def transform(self, uniforms: Array, noise: Array) -> Array:
+    def transform(self, uniforms: Array, noise: Array) -> None:
         """Turn standard normals into draws, in place.
 
         A uniform picks the part, and what is left of it replaces the first coordinate of `noise`.
@@ -155,7 +154,7 @@ class Mixture:
         edges = np.cumsum(self.weights) - self.weights
         picks = np.searchsorted(edges, uniforms, side="right") - 1
         left = (uniforms - edges[picks]) / self.weights[picks]
-        noise[0] = special.ndtri(left.clip(TINY, 1 - TINY))
+        noise[0] = quantile(left)
         rank = signs.shape[1]
         for j in range(rank):
             noise[j] *= (signs[:, j] * stack.spreads[:, j])[picks]
@@ -163,7 +162,6 @@ class Mixture:
         if stack.is_scaled:
             noise[rank:] *= stack.rest[picks]
         noise -= np.dot(scatter, np.dot(gather, noise) * (owners[:, None] == picks))
-        return noise
 
     @cached_property
     def _reflections(self) -> tuple[Array, Index, Array, Array]:

@@ -15,9 +15,10 @@ from isopt._types import Array
 Digits = NDArray[np.uint32]
 
 BITS = 32
+TINY = 2.0**-53  # keeps a uniform off 0 and 1
 ROWS_PER_COLUMN = 16  # with fewer, a net's columns are so alike that independent draws do better
 CACHED_ROWS = 512  # the head of the net that is kept; longer chunks grow from it by doubling
-CELL_BITS = 14  # the normal quantile's table fits in the cache...
+CELLS = 2**14  # the normal quantile's table fits in the cache...
 EXACT_CELLS = 48  # ...and without this many cells at each end, it is within 3e-5
 
 
@@ -39,25 +40,36 @@ class Chunk:
 
     digits: Digits  # (columns, rows): the leading binary digits of each coordinate
     remainder: float  # in (0, 1): all the later digits
-    spare: float  # a further uniform, which is the same for every chunk of the net
+    offset: int  # uniform over the digits of one stratum of the net
 
-    def uniforms(self, column: int) -> Array:
-        return (self.digits[column] + self.remainder) * 2.0**-BITS
+    def uniforms(self, columns: int | slice) -> Array:
+        uniforms = self.digits[columns] + self.remainder
+        uniforms *= 2.0**-BITS
+        return uniforms
 
     def normals(self, columns: slice = slice(None)) -> Array:
         """A new array of shape (columns, rows)."""
-        digits = self.digits[columns]
-        intercepts, slopes = _quantile_table()
-        cells = (digits >> (BITS - CELL_BITS)).astype(np.intp)
-        z = slopes.take(cells, mode="wrap")
-        z *= digits
-        z += intercepts.take(cells, mode="wrap")
-        outer = np.flatnonzero(np.isnan(z))
-        ends = digits.take(outer)
-        below, above = ends + self.remainder, ~ends + (1 - self.remainder)
-        tail = special.ndtri(np.minimum(below, above) * 2.0**-BITS)
-        z.put(outer, np.copysign(tail, below - above))
-        return z
+        return quantile(self.uniforms(columns))
+
+    def slide(self, column: int) -> None:
+        """Move one column round the unit interval, by a random part of a stratum.
+
+        An edge that cuts a stratum at the same place in every net leaves an error with two values,
+        and a few replicates can all show the same one. Sliding makes that error triangular.
+        """
+        self.digits[column] += np.uint32(self.offset)
+
+
+def quantile(uniforms: Array) -> Array:
+    """The standard normal quantile on [0, 1], several times faster than SciPy's."""
+    intercepts, slopes = _quantile_table()
+    cells = (uniforms * CELLS).astype(np.intp)
+    z = slopes.take(cells, mode="wrap")
+    z *= uniforms
+    z += intercepts.take(cells, mode="wrap")
+    outer = np.flatnonzero(np.isnan(z))
+    z.put(outer, special.ndtri(uniforms.take(outer).clip(TINY, 1 - TINY)))
+    return z
 
 
 def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
@@ -68,7 +80,7 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
     balanced = min(columns, max(net.rows // ROWS_PER_COLUMN, 1), qmc.Sobol.MAXDIM)
     stream = np.random.PCG64(net.seed())
     words = stream.random_raw(balanced + 2)
-    remainder, spare = ((words[:2] >> BITS) + 0.5) * 2.0**-BITS
+    remainder, offset = (int(word) >> BITS for word in words[:2])
     digits = np.empty((columns, rows), np.uint32)
     if balanced:
         _fill(digits[:balanced], start, words[2:].astype(np.uint32))
@@ -76,7 +88,7 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
         per_row = (free + 1) // 2
         stream.advance(int(start) * per_row)
         digits[balanced:] = stream.random_raw((rows, per_row)).view(np.uint32)[:, :free].T
-    return Chunk(digits, float(remainder), float(spare))
+    return Chunk(digits, (remainder + 0.5) * 2.0**-BITS, offset // int(net.rows))
 
 
 def normals(net: Net, start: int, stop: int, columns: int) -> Array:
@@ -118,9 +130,9 @@ def _sobol(columns: int) -> tuple[Digits, Digits]:
 
 @cache
 def _quantile_table() -> tuple[Array, Array]:
-    """The normal quantile as a line in the digits on each cell; NaN where it bends too much."""
-    edges = np.linspace(0, 1, 2**CELL_BITS + 1)
+    """The normal quantile as a line on each cell; NaN where it bends too much."""
+    edges = np.linspace(0, 1, CELLS + 1)
     z = special.ndtri(edges)
     z[:EXACT_CELLS] = z[-EXACT_CELLS:] = np.nan
-    slopes = np.diff(z) / 2.0 ** (BITS - CELL_BITS)
-    return z[:-1] - slopes * (edges[:-1] * 2.0**BITS - 0.5), slopes
+    slopes = np.diff(z) * CELLS
+    return z[:-1] - slopes * edges[:-1], slopes

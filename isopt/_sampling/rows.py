@@ -16,8 +16,9 @@ from scipy import special
 
 from isopt._sampling.blocks import Table
 from isopt._sampling.fit import LITTLE_ROOM, MODE_DRAWS, fit, importance, temper
-from isopt._sampling.mixture import TINY, Mixture
+from isopt._sampling.mixture import Mixture
 from isopt._sampling.modes import shrink
+from isopt._sampling.noise import TINY
 from isopt._types import Array, Index
 
 FLOOR = 0.04  # of the draws come from the table's law, and as many from the uniform one

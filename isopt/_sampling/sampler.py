@@ -77,11 +77,9 @@ def draw(
     scores = noise.normals(slice(first, last))
     log_ratio = np.zeros(stop - start)
     if sampler.mixture is not None:
-        # A kink that cuts the same stratum at the same place in every net has a two-valued error,
-        # which a few replicates can all miss. Sliding the strata makes that error triangular.
-        uniforms = noise.uniforms(first) + noise.spare / net.rows
-        uniforms -= uniforms >= 1
-        log_ratio += sampler.mixture.log_ratio(sampler.mixture.transform(uniforms, scores))
+        noise.slide(first)
+        sampler.mixture.transform(noise.uniforms(first), scores)
+        log_ratio += sampler.mixture.log_ratio(scores)
 
     picks = np.empty((stop - start, first), np.intp)
     for j, rows in enumerate(sampler.tables):
@@ -90,8 +88,11 @@ def draw(
     chosen = tuple(block for block in blocks if isinstance(block, Chosen))
     drawn: list[Array] = []
     if chosen:
+        is_far, turn = _survey(chosen, np.asarray(mu, float).tobytes())
+        if is_far:
+            noise.slide(last)
         normals = noise.normals(slice(last, None))
-        if len(normals) > 1 and (turn := _turn(chosen, np.asarray(mu, float).tobytes())):
+        if turn:
             normals -= np.dot(turn[1], np.dot(turn[0], normals))
         rng = np.random.default_rng(net.seed(start))
         drawn, family_ratio = _draw_chosen(chosen, mu, normals.T, rng)
@@ -168,18 +169,21 @@ def _draw_chosen(
 
 
 @lru_cache(maxsize=8)
-def _turn(chosen: tuple[Chosen, ...], mu_bytes: bytes) -> tuple[Array, Array] | None:
-    """The reflection that lays the first column of noise along the log ratio's slope, if any."""
+def _survey(chosen: tuple[Chosen, ...], mu_bytes: bytes) -> tuple[bool, tuple[Array, Array] | None]:
+    """Whether the families are far from their laws, and any reflection for their noise.
+
+    It lays the first column, which is the best balanced, along the slope of their log ratio.
+    """
     mapped = tuple(block for block in chosen if block.samplers.noise)
-    columns = sum(map(_columns, mapped))
+    if not (columns := sum(map(_columns, mapped))):
+        return False, None
     rng = np.random.default_rng(0)
     probes = rng.standard_normal((PROBES, columns))
     noise = np.vstack([np.zeros(columns), np.eye(columns), probes])
-    log_ratio = _draw_chosen(mapped, np.frombuffer(mu_bytes), noise, rng)[1]
+    log_ratio = _draw_chosen(mapped, np.frombuffer(mu_bytes), noise, rng)[1].clip(-1e100, 1e100)
     slope = log_ratio[1 : columns + 1] - log_ratio[0]
-    if not np.isfinite(log_ratio).all() or (length := np.linalg.norm(slope)) <= LONG_SHIFT:
-        return None
     seen, foretold = (x - x.mean() for x in (log_ratio[-PROBES:], probes @ slope))
-    if seen @ foretold <= ALIGNED * np.linalg.norm(seen) * np.linalg.norm(foretold):
-        return None
-    return reflection(slope[None] / length)[1:]
+    aligned = seen @ foretold > ALIGNED * np.linalg.norm(seen) * np.linalg.norm(foretold)
+    if columns > 1 and aligned and (length := np.linalg.norm(slope)) > LONG_SHIFT:
+        return True, reflection(slope[None] / length)[1:]
+    return bool(seen.std() > LONG_SHIFT), None
