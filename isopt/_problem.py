@@ -14,6 +14,7 @@ from isopt._compiler.layout import Matrices
 from isopt._compiler.model import Compiled, Model
 from isopt._compiler.tree import dense
 from isopt._errors import AccuracyWarning
+from isopt._result.report import Standings
 from isopt._result.result import Result
 from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
 from isopt._runtime import loop
@@ -151,6 +152,7 @@ class Problem:
             options,
             None if callback is None else lambda outcome: bool(callback(result_of(outcome))),
             parameters=tuple(parameters.values()),
+            describe=lambda outcome: _active_set(Snapshot(compiled, outcome, parameters)),
         )
         if ending.error is not None:
             ending.error.point = _by_variable(ending.error.point, compiled)
@@ -218,6 +220,16 @@ def _flat_start(variable: cp.Variable, value: Any) -> Array:
     if array.shape != variable.shape and not array.size == variable.size == 1:
         raise ValueError(f"{subject} must have shape {variable.shape}, not {array.shape}.")
     return array.ravel(order="F")
+
+
+def _active_set(snapshot: Snapshot) -> str:
+    """The inequalities that bind, each with how many of its entries do, for the progress bar."""
+    binding = (
+        s.label + (f" ({s.active.sum()}/{s.owner.size})" if s.owner.size > 1 else "")
+        for s in Standings(snapshot).all
+        if s.active.any() and not s.layout.polyhedron.equal[s.rows].all()
+    )
+    return "; ".join(binding) or "none"
 
 
 def _by_variable(point: Array | None, compiled: Compiled) -> dict[cp.Variable, Any]:

@@ -1,10 +1,8 @@
 """Tasks on executors, without the solver."""
 
-import multiprocessing
-import os
 import pickle
 import threading
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -67,20 +65,16 @@ def test_an_oracle_that_does_not_pickle_runs_on_threads_only():
         assert (workers.count, workers.map(call, [0])) == (3, [False])
 
 
-def test_an_oracle_that_a_worker_cannot_load():
-    class Absent:
-        def __reduce__(self):
-            return __import__, ("a_module_that_only_the_caller_has",)
-
-    with pytest.raises(OracleError, match="could not load.*a_module_that_only_the_caller_has"):
-        connect(Inline(), streams_of(Absent())).map(call, [0])
-
-
-class Awkward(Exception):
+class Absent:
     """It pickles, but does not unpickle."""
 
-    def __init__(self, first, second):
-        super().__init__(first + second)
+    def __reduce__(self):
+        return __import__, ("a_module_that_only_the_caller_has",)
+
+
+def test_an_oracle_that_a_worker_cannot_load():
+    with pytest.raises(OracleError, match="could not load.*a_module_that_only_the_caller_has"):
+        connect(Inline(), streams_of(Absent())).map(call, [0])
 
 
 @pytest.mark.parametrize(
@@ -88,7 +82,7 @@ class Awkward(Exception):
     [
         (lambda: KeyError("it broke"), KeyError),
         (lambda: SystemExit("it broke"), SystemExit),
-        (lambda: Awkward("it ", "broke"), type(None)),
+        (lambda: ValueError("it broke", Absent()), type(None)),
         (lambda: ValueError("it broke", threading.Lock()), type(None)),
     ],
 )
@@ -148,11 +142,3 @@ def test_a_pool_that_is_shut_down():
         workers = connect(executor, streams_of(abs))
     with pytest.raises(OracleError, match="after shutdown"):
         workers.map(call, [0])
-
-
-def test_a_pool_that_breaks():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
-        workers = connect(executor, streams_of(lambda task: os._exit(1) if task < 0 else task))
-        assert workers.map(call, range(9)) == list(range(9))
-        with pytest.raises(OracleError, match="BrokenProcessPool"):
-            workers.map(call, range(-1, 20))

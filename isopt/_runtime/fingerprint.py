@@ -111,7 +111,7 @@ def _block(block: Block) -> tuple[Any, ...]:
         size = None if information is None else float(np.abs(information).sum())
         return "family", block.shape, block.columns.start, block.columns.stop, table, size
     if isinstance(block, Table):
-        digest = hashlib.sha256(np.ascontiguousarray(block.data, "<f8")).hexdigest()
+        digest = hashlib.sha256(np.ascontiguousarray(block.data, "<f8").data).hexdigest()
         weights = block.probabilities
         return "table", block.data.shape, digest, float(weights @ _irregular(weights.size))
     return "law", block.shape
