@@ -9,7 +9,7 @@ from scipy import special
 
 from isopt._sampling.clusters import MOST_MODES, Clusters, cluster, normalise
 from isopt._sampling.mixture import LAW_SHARE, Mixture, Part
-from isopt._sampling.modes import Evidence, follow, shape, shrink
+from isopt._sampling.modes import SHORT, Evidence, beside, estimate, temper
 from isopt._types import Array
 
 # Plain sampling keeps every coordinate balanced, which is worth more than a small gain.
@@ -19,16 +19,16 @@ MUCH_ROOM = 8.0  # above this, any progress is taken
 CLEAR_GAIN = 2.0  # and in between, the mixture must cut the second moment by this factor
 LEAST_DIVERGENCE = 0.2  # nats; modes that all lie this near the law are noise
 LEAST_MASS = 1e-6  # a mode with less is forgotten
-SHORT = 0.5  # a shorter mean has no direction worth following
-CLUSTER_DRAWS = 128  # effective draws, beyond one a dimension, that suffice to find the modes...
-MODE_DRAWS = 32  # ...and to place one of them
-SHAPE_DRAWS = 8  # spreads drift outward under flattened weights, so theirs are barely flattened
+CLUSTER_DRAWS = 128  # effective draws, beyond one a dimension, that suffice to find the modes
 MOST_TRIALS = 12  # modes placed at the heaviest draws, in one call...
 HEAVY = 4.0  # ...if they outweigh the next by this factor
 EXPLORER_ROWS = 64  # draws a batch that look for new modes
 EXPLORER_DEPTH = 2.0  # their spread puts the known modes this many spreads out...
 EXPLORER_NATS = 7.0  # ...unless that is about this far from the law, where weights tell nothing
-CATCH_UP = 0.5  # how far a mode moves outward when none of its draws matter
+CATCH_UP = (
+    1.0  # a mode whose draws all miss moves outward, to a mass that is this many nats less...
+)
+MISSED_HITS = 12  # ...unless this many should have hit, and then it is forgotten
 
 
 def importance(log_ratio: Array, sizes: Array) -> tuple[Array, float]:
@@ -69,33 +69,25 @@ def improve(
     means = np.array([mode.mean for mode in old.modes])
     variances = np.array([max(mode.rest, 1.0) ** 2 for mode in old.modes])
     known = Clusters(np.arange(len(means)), means, means, variances, old.allotted)
-    found = cluster(known, z[:, hits], temper(weights[hits], CLUSTER_DRAWS + len(z)), rng)
+    found = cluster(known, z[:, hits], temper(weights[hits], CLUSTER_DRAWS + len(z))[0], rng)
     all_shares = normalise(found.log_densities(z[:, hits]))
 
-    modes, masses = [], all_shares @ weights[hits]
-    for origin, anchor, variance, own, mass in zip(
-        found.origins, found.anchors, found.variances, all_shares, masses, strict=True
-    ):
-        before = old.modes[origin] if origin >= 0 else None
-        if before is not None and (own.sum() < 0.5 or mass == 0):
-            modes.append(_outward(before))
-            continue
-        shares, own_weights = np.zeros((2, len(weights)))
-        shares[hits], own_weights[hits] = own, temper(weights[hits], MODE_DRAWS, own)
-        evidence = Evidence(z, log_ratio, shares, own_weights)
-        if before is not None and before.rest == 1 and anchor @ anchor > SHORT**2:
-            mean = follow(anchor, evidence)
-        else:
-            mean = anchor + shrink(z @ evidence.weights - anchor, variance * evidence.noise)
-        if before is None and evidence.noise > 1 / 2:  # shrinking a lone draw leaves the region
-            mean = _beside(z @ evidence.weights)
-        own_weights[hits] = temper(weights[hits], SHAPE_DRAWS, own)
-        modes.append(shape(mean, before, Evidence(z, log_ratio, shares, own_weights)))
-
     # The old masses count for two draws a mode, so that one lucky draw starves none of them.
-    memory = 2 * len(modes) * (weights @ weights)
-    masses += memory * np.where(found.origins >= 0, old.masses[found.origins], 0)
-    return _heaviest(modes, masses / masses.sum())
+    memory = 2 * len(all_shares) * (weights @ weights)
+    modes, masses = [], []
+    for k, (origin, own) in enumerate(zip(found.origins, all_shares, strict=True)):
+        before, mass = old.modes[origin] if origin >= 0 else None, own @ weights[hits]
+        if before is None or (own.sum() >= 0.5 and mass > 0):
+            shares = np.zeros(len(weights))
+            shares[hits] = own
+            evidence = Evidence(z, log_ratio, weights, shares)
+            modes.append(estimate(before, found.anchors[k], found.variances[k], evidence))
+        elif old.allotted[origin] * len(hits) < MISSED_HITS or len(all_shares) == 1:
+            modes.append(_outward(before))
+        else:
+            continue
+        masses.append(mass + (0 if before is None else memory * old.masses[origin]))
+    return _heaviest(modes, np.array(masses) / sum(masses))
 
 
 def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
@@ -105,22 +97,6 @@ def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
     masses = np.concatenate([(1 - share) * old.masses, share * added.masses])
     both = _heaviest([*old.modes, *added.modes], masses)
     return replace(old, modes=both.modes, masses=both.masses)
-
-
-def temper(weights: Array, enough: float, shares: Array | None = None) -> Array:
-    """Flatten weights until half the draws, or `enough`, are effective, and normalise them.
-
-    A few heavy draws would otherwise pull the whole mixture to themselves. Flattening makes the
-    step a partial one, and fades as the sampler improves.
-    """
-    shares = np.ones(len(weights)) if shares is None else shares
-    weights = weights / weights.max()
-    target = min(enough, shares.sum() / 2)
-    for power in np.linspace(1, 0, 11):
-        flat = weights**power
-        if (shares @ flat) ** 2 >= target * (shares @ flat**2) > 0:
-            break
-    return shares * flat / (shares @ flat)
 
 
 def _law(dimension: int) -> Mixture:
@@ -144,18 +120,12 @@ def _with_trials(mixture: Mixture, z: Array, weights: Array) -> Mixture:
     for j in top[weights[top] > HEAVY * weights[top[-1]]]:
         point = z[:, j]
         if all(np.sum((point - mean) ** 2) > special.chdtri(dimension, 1e-3) for mean in means):
-            means.append(_beside(point))
+            means.append(beside(point))
             trials.append(Part.at(means[-1]))
             masses.append(weights[j])
     if not trials:
         return mixture
     return combine(mixture, Mixture(tuple(trials), np.array(masses) / sum(masses)), sum(masses) / 2)
-
-
-def _beside(point: Array) -> Array:
-    """A mean for a mode known by one draw: the draw, or just its coordinates that stand out."""
-    sparse = shrink(point, point @ point / len(point))
-    return sparse if sparse @ sparse > 1 else point
 
 
 def _exploring(mixture: Mixture, rows: int) -> Mixture:

@@ -5,10 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from isopt._sampling.mixture import Part, stretch
 from isopt._types import Array
 
+SHORT = 0.5  # a shorter mean has no direction worth following
+MEAN_DRAWS = 32  # effective draws that suffice to place a mode
+SHAPE_DRAWS = 8  # fewer for its spread, which drifts outward under flattened weights
 MOST_AXES = 6  # of its own spread, for one part
 LEAST_GAIN = 0.25  # nats that a spread must earn, since a plain shift keeps the best balance
 EDGE = 0.25  # beyond a plane at c, the variance is about 1 / (1 + c²); this share of that is thin
@@ -23,14 +27,50 @@ class Evidence:
 
     z: Array  # (dimension, rows), all of the batch
     log_ratio: Array
+    importance: Array  # each draw's weight under the ideal density
     shares: Array  # the mode's share of each draw that matters, and 0 for the others
-    weights: Array  # of its part of the ideal density, summing to 1
 
-    @property
-    def noise(self) -> float:
-        """One over the number of effective draws, where a shared draw counts for its share."""
-        own = self.weights > 0
-        return float(self.weights[own] ** 2 @ (1 / self.shares[own].clip(1e-100)))
+    def weights(self, enough: float) -> tuple[Array, float, float]:
+        """The mode's own weights, one over their effective number, and their flattening power."""
+        own = np.flatnonzero(self.shares > 1e-9 * self.shares.max())
+        flat, power = temper(self.importance[own], enough, self.shares[own])
+        weights = np.zeros(len(self.shares))
+        weights[own] = flat
+        return weights, float(flat**2 @ (1 / self.shares[own])), power
+
+
+def estimate(old: Part | None, anchor: Array, variance: float, evidence: Evidence) -> Part:
+    """A mode's next part. Its cluster has that variance, and started from the anchor."""
+    weights, noise, power = evidence.weights(MEAN_DRAWS)
+    if old is None and noise > 1 / 2:
+        mean = beside(evidence.z @ weights)
+    elif old is not None and old.rest == 1 and anchor @ anchor > SHORT**2:
+        mean = _follow(anchor, evidence, weights, noise, power)
+    else:
+        mean = anchor + shrink(evidence.z @ weights - anchor, variance * noise)
+    return _shape(mean, old, evidence.z, *evidence.weights(SHAPE_DRAWS)[:2])
+
+
+def temper(weights: Array, enough: float, shares: Array | None = None) -> tuple[Array, float]:
+    """Flatten weights until half the draws, or `enough`, are effective, and normalise them.
+
+    A few heavy draws would otherwise pull the whole mixture to themselves. Flattening makes the
+    step a partial one, and fades as the sampler improves. The power that does it comes second.
+    """
+    shares = np.ones(len(weights)) if shares is None else shares
+    weights = weights / weights.max()
+    target = min(enough, shares.sum() / 2)
+    for power in np.linspace(1, 0, 11):
+        flat = weights**power
+        if (shares @ flat) ** 2 >= target * (shares @ flat**2) > 0:
+            break
+    return shares * flat / (shares @ flat), float(power)
+
+
+def beside(point: Array) -> Array:
+    """A mean for a mode known by one draw: the draw, or just its coordinates that stand out."""
+    sparse = shrink(point, point @ point / len(point))
+    return sparse if sparse @ sparse > 1 else point
 
 
 def shrink(step: Array, noise: float) -> Array:
@@ -43,9 +83,9 @@ def shrink(step: Array, noise: float) -> Array:
     return np.where(small, max(1 - small.sum() * noise / square, 0) if square else 0, 1) * step
 
 
-def follow(mean: Array, evidence: Evidence) -> Array:
+def _follow(mean: Array, evidence: Evidence, weights: Array, noise: float, power: float) -> Array:
     """Move a known mode's mean: along itself, which is easy, and then across."""
-    z, weights = evidence.z, evidence.weights
+    z = evidence.z
     length = np.linalg.norm(mean)
     axis = mean / length
     x = axis @ z - length
@@ -61,30 +101,30 @@ def follow(mean: Array, evidence: Evidence) -> Array:
         total = z @ terms
         return total - (total @ axis) * axis, float(terms @ terms)
 
-    own_noise = evidence.noise
-    new_length = length + (weights @ x) / (1 + own_noise / 2)
-    if own_noise > 1 / 8:  # too few draws to bin
-        step, noise = z @ weights - (length + weights @ x) * axis, own_noise
+    new_length = length + (weights @ x) / (1 + noise / 2)
+    if noise > 1 / 8:  # too few draws to bin
+        step = z @ weights - (length + weights @ x) * axis
         return new_length * axis + shrink(step, noise)
     step, noise = across(weights)
 
     # Where the region has a flat edge, the unweighted draws inside it lean along its normal.
     # That uses every draw near the edge, so it is far more precise; it is used if it agrees.
-    inside = base * evidence.shares
+    inside = base * (evidence.importance > 0)
     lean = (inside - base * inside.sum() / base.sum()) @ x
     if lean > 3 * np.sqrt(inside @ inside):
         turn, turn_noise = across(inside * new_length / lean)
-        allowed = (len(z) + 4 * np.sqrt(2 * len(z))) * (noise + turn_noise)
-        if turn_noise < noise and (turn - step) @ (turn - step) < allowed:
-            step, noise = turn, turn_noise
+        misfit = power * turn - step  # flattened weights take only that much of the step
+        allowed = special.chdtri(len(z), 1e-3) * (noise + power**2 * turn_noise)
+        if power**2 * turn_noise < noise and misfit @ misfit < allowed:
+            turn = shrink(turn, turn_noise)
+            return (new_length * axis + turn) / (1 + (1 - power) * (turn @ turn) / new_length**2)
     return new_length * axis + shrink(step, noise)
 
 
-def shape(mean: Array, old: Part | None, evidence: Evidence) -> Part:
+def _shape(mean: Array, old: Part | None, z: Array, weights: Array, noise: float) -> Part:
     """The part about a mean, with whatever spread differs clearly from that of a plain shift."""
-    noise, dimension = evidence.noise, mean.size
-    own = evidence.weights > 1e-4 * noise
-    weights, z = evidence.weights[own], evidence.z[:, own]
+    dimension, own = mean.size, weights > 1e-4 * noise
+    weights, z = weights[own], z[:, own]
     if noise > 1 / 4:  # too few draws to judge a spread
         if old is None:
             return Part.at(mean)

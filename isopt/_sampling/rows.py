@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from isopt._sampling.blocks import Table
-from isopt._sampling.fit import LITTLE_ROOM, MODE_DRAWS, fit, importance, temper
+from isopt._sampling.fit import LITTLE_ROOM, fit, importance
 from isopt._sampling.mixture import Mixture
-from isopt._sampling.modes import shrink
+from isopt._sampling.modes import MEAN_DRAWS, shrink, temper
 from isopt._sampling.noise import TINY
 from isopt._types import Array, Index
 
@@ -126,7 +126,7 @@ def _blank(table: Table) -> Lessons:
 def _lean(old: Lessons, data: Array, weights: Array) -> Array:
     if old.lean.size <= 1:
         return np.ones_like(old.lean)
-    weights = temper(weights, MODE_DRAWS)
+    weights = temper(weights, MEAN_DRAWS)[0]
     z = (data - old.centre) @ old.whitener
     mean = weights @ z
     if not old.lean.any():

@@ -15,8 +15,9 @@ from isopt._sampling import rows as tables
 from isopt._sampling.blocks import Block, Chosen, Law, Table
 from isopt._sampling.climb import climb
 from isopt._sampling.clusters import normalise
-from isopt._sampling.fit import SHORT, combine, importance, improve
+from isopt._sampling.fit import combine, importance, improve
 from isopt._sampling.mixture import Mixture, Part, Stack, log_sum_exp
+from isopt._sampling.modes import SHORT
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Draws, Sampler, draw, initial, join, realise, table_ratio
 from isopt._types import Array, Index, Mask
