@@ -10,7 +10,7 @@ from isopt._projection.metric import Metric
 from isopt._sampling import sampler as sampling
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Sampler
-from isopt._solver import metrics, tilting, weighting
+from isopt._solver import balance, metrics, tilting, weighting
 from isopt._solver.method import Run
 from isopt._solver.oracle import Kind
 from isopt._types import Array, Mask
@@ -28,19 +28,17 @@ class Belief:
     mu: Array
     mu_metric: Metric
     samplers: tuple[Sampler, ...]  # for each stream
-    fixed: bool  # the constraints leave no choice, so the samplers serve the objective's value
+    fixed: bool  # the oracles' variables cannot move, so the samplers serve the objective's value
+    gauge: Array | None = None  # columns that measure a draw's gradient; None if `fixed`
+    rate: float = 0.2  # the effective share of the draws that matter; this, at a well-sampled kink
 
     @property
     def kind(self) -> Kind:
         return "value" if self.fixed else "grad"
 
-    def gauge(self, run: Run, rng: np.random.Generator) -> Array | None:
-        """Columns that measure a draw's gradient; None if its value is what counts."""
-        if self.fixed:
-            return None
-        face = run.theta.face(self.active, self.metric)
-        sketch = metrics.sketch(face, self.metric, run.program.curved, rng)
-        return metrics.gauge(sketch, self.metric, run.program.sampled, rng)
+    def stiffened(self, by: float) -> Belief:
+        gauge = None if self.gauge is None else self.gauge / np.sqrt(by)
+        return replace(self, metric=self.metric.scaled(by), gauge=gauge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +94,23 @@ class Batch:
         return Reading(point, raw, constants, rests, np.sum(means, axis=0))
 
 
-def resampled(belief: Belief, batch: Batch, sizes: list[Array], rng: np.random.Generator) -> Belief:
-    """The belief with samplers that suit these sizes of the batch's draws."""
+def gauged(belief: Belief, batch: Batch, reading: Reading, rng: np.random.Generator) -> Belief:
+    """The belief with a gauge for its face and metric, and for the gradients that were read."""
+    if belief.fixed:
+        return belief
+    program, face = batch.run.program, batch.run.theta.face(belief.active, belief.metric)
+    sketch = metrics.sketch(face, belief.metric, program.curved, rng)[: program.sampled]
+    vectors = np.vstack([rest @ sketch for rest in reading.rests])
+    sketch = balance.stressed(sketch, vectors, np.concatenate(batch.weights))
+    return replace(belief, gauge=metrics.gauge(sketch, belief.metric, rng))
+
+
+def resampled(belief: Belief, batch: Batch, reading: Reading, rng: np.random.Generator) -> Belief:
+    """The belief with samplers that suit what was read."""
     run, mu, samplers = batch.run, belief.mu, []
     metric = tilting.information(run.program, batch.draws, mu) if mu.size else belief.mu_metric
     for stream, sampler, draws, size in zip(
-        run.program.streams, belief.samplers, batch.draws, sizes, strict=True
+        run.program.streams, belief.samplers, batch.draws, reading.sizes(belief.gauge), strict=True
     ):
         samplers.append(sampling.refit(stream.blocks, sampler, draws, size, rng))
         mu = tilting.descend(stream, draws, size, belief.mu, mu, metric, run.mu)

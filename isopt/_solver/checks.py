@@ -31,8 +31,9 @@ UNBOUNDED = (
 
 
 def doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float) -> list[str]:
+    """`missed` is the mass that the samplers do not reach, in standard errors."""
     found = []
-    if missed > MISSED * estimate.error:
+    if missed > MISSED:
         found.append(
             "Draws that matter lie in a region that the sampler does not reach, so the answer may "
             "be biased. If you chose the family, pass the bare law instead, use a Mixture with a "
@@ -86,7 +87,8 @@ def effective_samples(epoch: Epoch) -> float:
 
 def variance_reduction(epoch: Epoch) -> float:
     plain = sum(sizes.variance(plain=True) for sizes in epoch.sizes)
-    return plain / epoch.noise if epoch.noise > 0 else 1.0
+    sampled = sum(sizes.variance() for sizes in epoch.sizes)
+    return plain / sampled if sampled > 0 else 1.0
 
 
 def tail_index(sizes: Sizes) -> float:

@@ -66,7 +66,7 @@ class Default:
         else:
             assert state.epoch is not None
             if state.reviewed and state.verdict is not None:
-                after = _carry_on(run, state, state.epoch, state.verdict, key)
+                after = _carry_on(run, state, state.epoch, state.verdict)
             else:
                 after = _refine(run, state, state.epoch, key)
         return after and replace(after, steps=state.steps + 1)
@@ -115,9 +115,9 @@ def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     belief, batch, spent = state.belief, search.rows(run), run.evaluator.rows - state.search_began
     if search.settled or spent > SEARCH_SHARE * (spent + budget.left(run)):
         if state.verdict is None:
-            begun = _begin(run, state, plan.first_rows(run, belief, batch), key)
+            begun = _begin(run, state, plan.first_rows(run, belief, batch))
         else:
-            begun = _begin(run, state, plan.next_rows(run, belief, state.verdict), key)
+            begun = _begin(run, state, plan.next_rows(run, belief, state.verdict))
         if begun is not None or search.settled:
             return begun
     if not budget.affords(run, 2 * batch):
@@ -126,12 +126,12 @@ def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     return replace(state, belief=belief, search=search, trace=state.trace.add(_entry(run, belief)))
 
 
-def _begin(run: Run, state: State, rows: float, key: Key) -> State | None:
+def _begin(run: Run, state: State, rows: float) -> State | None:
     """A new epoch of about so many rows; None if the limits do not allow one."""
     net, steps = plan.shape(rows)
     if NETS * net * plan.LEAST_STEPS > plan.available(run, state.belief):
         return None
-    epoch = Epoch.begin(run, state.belief, net, steps, key)
+    epoch = Epoch.begin(run, state.belief, net, steps)
     return replace(state, search=None, epoch=epoch, reviewed=False)
 
 
@@ -155,7 +155,7 @@ def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
     return replace(state, belief=belief, epoch=epoch, trace=state.trace.add(entry))
 
 
-def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict, key: Key) -> State | None:
+def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State | None:
     """After a review: stop, search again, begin a new epoch, or lengthen this one."""
     answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
     if not verdict.doubts and _meets(run, answer):
@@ -167,10 +167,10 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict, key: Key) 
     # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
     worth = SEARCH_SHARE if verdict.unsettled and verdict.doubts else 1.0
     if rows >= verdict.rows * (worth if verdict.unsettled else plan.LEAST_GROWTH):
-        return _begin(run, state, rows, key)
+        return _begin(run, state, rows)
     if more := plan.more_steps(run, state.belief, epoch):
         return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
-    return _begin(run, state, rows, key) if rows > verdict.rows else None
+    return _begin(run, state, rows) if rows > verdict.rows else None
 
 
 def _meets(run: Run, answer: Estimate | None) -> bool:

@@ -53,11 +53,11 @@ class Epoch:
     retreats: int = 0
 
     @classmethod
-    def begin(cls, run: Run, belief: Belief, rows: int, steps: int, key: Key) -> Epoch:
+    def begin(cls, run: Run, belief: Belief, rows: int, steps: int) -> Epoch:
         theta = Iterate.at(belief.point, belief.active)
         mu = Iterate.at(belief.mu, run.program.mu.tight(belief.mu))
-        gauge, zero = belief.gauge(run, np.random.default_rng(key)), np.zeros_like(belief.mu)
-        return cls(rows, steps, gauge, theta, mu, belief.active, zero, zero)
+        zero = np.zeros_like(belief.mu)
+        return cls(rows, steps, belief.gauge, theta, mu, belief.active, zero, zero)
 
     @property
     def spent(self) -> int:
@@ -74,7 +74,9 @@ class Epoch:
 
     @property
     def noise(self) -> float:
-        """The squared size in the gauge of one independent draw's error."""
+        """The squared size in the gauge of one independent draw's gradient error."""
+        if self.gauge is None:
+            return 0.0
         return sum(sizes.variance() for sizes in self.sizes)
 
 
@@ -98,8 +100,8 @@ def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoc
     )
     gradient = gradients(run, record).mean(axis=0)
     if _contradicted(epoch, gradient, belief):
-        stiffer = replace(belief, metric=metric.scaled(STIFFENING))
-        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, key)
+        stiffer = belief.stiffened(STIFFENING)
+        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps)
         return stiffer, replace(again, retreats=epoch.retreats + 1)
 
     streams = [sum(nets[1:], nets[0]) for nets in zip(*found, strict=True)]

@@ -14,10 +14,11 @@ from scipy import special
 from isopt._projection.metric import Metric
 from isopt._projection.nearest import nearest
 from isopt._solver import metrics, weighting
-from isopt._solver.curvature import NIL, Curvature, limits
+from isopt._solver.curvature import Curvature
 from isopt._solver.epoch import NETS, Epoch, gradients
 from isopt._solver.method import Run
 from isopt._solver.outcome import Errors, Rows
+from isopt._solver.probes import NIL, limits
 from isopt._types import Array, Mask
 
 RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a kink or for a slope
@@ -25,6 +26,7 @@ FIRM = 6.0  # standard errors of its multiplier, beyond which a row is not probe
 GAP_LEVEL = 0.97  # above 95%, to pay for the curvature's error and for repeated looks
 FLAT = 1e-6  # curvature below this share of the metric's is none
 MISJUDGED = 0.1  # the share of a Newton step by which the curvature may be off
+NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
 RADII = 2.0  # a Newton step of more probe radii than this leaves the region that was measured
 KINK = 3.0  # the least ratio of the scatter between steps to that within them, at a kink
 ROUND_OFF = 1e-13
@@ -79,22 +81,21 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
     curved, level = _split(rows[decided], flat)
     shakes = shakes @ curved @ curved.T
 
-    length = float(np.linalg.norm(turn @ (move @ curved @ curved.T)))
-    too_far = length > RADII * curvature.radius
+    length = float(np.linalg.norm(curvature.radii(turn @ (move @ curved @ curved.T))))
+    too_far = length > RADII
     if too_far:
-        move = move * (RADII * curvature.radius / length)
+        move = move * (RADII / length)
     slopes, slope_errors = move @ level, weighting.norms((noise @ frame @ level).T)
     terms = np.abs(gradient) + np.abs(run.program.exact.gradient(centre))
     sloping = np.abs(slopes) > decisive * slope_errors + NIL * terms @ np.abs(frame @ level)
     point = theta.clip(centre + frame @ move)
 
     # The step is only as good as the curvature, and as the quadratic that it assumes.
-    doubt = np.linalg.norm(move @ curved) * (MISJUDGED + length / curvature.radius / 2)
-    strays = offsets @ curvature.dual @ vectors
-    bend = np.sum(strays[:, ~flat] ** 2 * values[~flat]) / len(strays)
-    doubt += np.sqrt(bend * np.sum(strays**2) / len(strays)) / curvature.radius / 4
-    doubt += ROUND_OFF * np.sqrt(centre @ (metric @ centre))
-    misjudged = doubt * curved.T / np.sqrt(max(curved.shape[1], 1))
+    strays = np.mean(np.sum(curvature.radii(offsets @ curvature.dual) ** 2, axis=1))
+    doubt = MISJUDGED * length + NONLINEAR * (length**2 + strays)
+    axes = curvature.axes.T @ vectors * np.sqrt(np.where(flat, 1.0, values))
+    misjudged = doubt * axes @ curved @ curved.T / np.sqrt(max(len(axes), 1))
+    misjudged = np.vstack([misjudged, ROUND_OFF * np.sqrt(centre @ (metric @ centre)) * curved.T])
     spread = np.vstack([shakes, misjudged])
     pulls = np.vstack([noise, np.zeros((len(misjudged), theta.size))]) + spread @ image.T
 
@@ -119,7 +120,7 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
 
     path = float(np.mean(np.sum((found - gradient) * offsets, axis=1)))
     kinked = _kinked(shakes)
-    gap = _gap(shakes, freedom) + doubt**2 * 2
+    gap = _gap(shakes, freedom) + 2 * np.sum(misjudged**2)
     if kinked:  # by convexity alone, the average is within `path` of the best along the gradient
         gap += 2 * max(path, 0.0) + np.sqrt(len(shakes) * np.sum(shakes**2)) * np.linalg.norm(move)
     for direction, error in zip((frame @ level).T, decisive * slope_errors, strict=True):
@@ -127,8 +128,7 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
             low, high = theta.extent(metric @ direction)
             gap += error * (high - low)
 
-    bend = (max(path, bend) if kinked else bend) / 2 + np.sum(move[~flat] ** 2) / 2
-    term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T, bend)
+    term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T)
     errors = Errors(
         freedom,
         _padded(spread @ frame.T, len(objective)),
@@ -207,19 +207,19 @@ def _kinked(shakes: Array) -> bool:
     return bool(between > max(KINK, chance) * within)
 
 
-def _values(
-    run: Run, epoch: Epoch, point: Array, spread: Array, bend: float
-) -> tuple[Array, Array, Array]:
+def _values(run: Run, epoch: Epoch, point: Array, spread: Array) -> tuple[Array, Array, Array]:
     """Each expectation at the point, its errors, and the objective's.
 
-    Values are moved to the point along the mean gradient. That neglects about `bend`, which is
-    the last replicate.
+    Values are moved to the point along the mean gradient. The last replicate is what that
+    neglects: the bend that the path shows.
     """
     sampled = run.program.sampled
-    slopes = np.mean([record.gradients for record in epoch.records], axis=(0, 1))
-    values = np.vstack([r.values + slopes @ (point - r.point)[:sampled] for r in epoch.records])
+    offsets = np.array([(record.point - point)[:sampled] for record in epoch.records])
+    found = np.array([record.gradients.mean(axis=0) for record in epoch.records])
+    slopes = found.mean(axis=0)
+    values = np.vstack([r.values - slopes @ o for r, o in zip(epoch.records, offsets, strict=True)])
+    bends = np.abs(np.einsum("ktc,kc->t", found - slopes, offsets)) / len(offsets)
     weights = np.array([term.weight for term in run.program.terms])
     own = _padded(_replicates(values), len(spread))
-    shares = np.divide(bend, weights * len(weights), out=np.zeros_like(weights), where=weights != 0)
-    terms = np.vstack([own + spread[:, :sampled] @ slopes.T, shares])
-    return values.mean(axis=0), terms, np.append(own @ weights, bend)
+    terms = np.vstack([own + spread[:, :sampled] @ slopes.T, bends])
+    return values.mean(axis=0), terms, np.append(own @ weights, bends @ np.abs(weights))

@@ -14,6 +14,7 @@ from isopt._types import Array
 
 ROWS = 8192  # at most, for one search
 SHARE = 1 / 32  # of the budget, at most
+BEYOND = 4.0  # times the largest sizes drawn: a light tail holds nothing out there
 HARMLESS = 0.3  # missed mass of this many standard errors hardly changes an interval's coverage
 BLIND = 3.0  # mu turns to what it missed only if that is this many times what it saw
 DETOURS = 6  # random values of mu to draw at, where only the family knows the law
@@ -28,7 +29,6 @@ def explore(
     belief: Belief,
     batch: Batch,
     reading: Reading,
-    gauge: Array | None,
     error: float,
     reach: float,
     rng: np.random.Generator,
@@ -38,7 +38,7 @@ def explore(
     A draw is missed if its weighted size exceeds `reach`. The samplers change only if such draws
     add up to much of the standard `error`. The batch was drawn by them, and read at the point.
     """
-    run = batch.run
+    run, gauge = batch.run, belief.gauge
     rows = int(min(cost(run), budget.allowed(run)))
     if rows < budget.LEAST_ROWS:
         return belief, 0.0

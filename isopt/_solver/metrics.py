@@ -109,12 +109,13 @@ def sketch(face: Face, metric: Metric, curved: Mask, rng: np.random.Generator) -
     return moves @ vectors[:, kept] * np.sqrt(stretch / values[kept])
 
 
-def gauge(sketch: Array, metric: Metric, columns: int, rng: np.random.Generator) -> Array:
+def gauge(sketch: Array, metric: Metric, rng: np.random.Generator) -> Array:
     """Columns K such that |g @ K|**2 is about twice the gap that a gradient error g costs.
 
     Errors across the face count a little too, since they decide which rows bind.
     """
+    columns = len(sketch)
     if columns == sketch.shape[1]:
-        return sketch[:columns]
+        return sketch
     across = rng.standard_normal((columns, OFF_RANK)) / metric.scale[:columns, None]
-    return np.hstack([sketch[:columns], across * np.sqrt(OFF_FACE / (columns * OFF_RANK))])
+    return np.hstack([sketch, across * np.sqrt(OFF_FACE / (columns * OFF_RANK))])

@@ -75,9 +75,10 @@ def call(
     else:
         rows = [_invoke(term, kind, point, row, rng, ()) for row in x]
         outputs = [np.stack(parts) for parts in zip(*rows, strict=True)]
-    outputs = [output.reshape((len(x), -1), order="F") for output in outputs]
     for index, output in enumerate(outputs):
-        if not np.isfinite(output).all():
+        if output.ndim != 2:
+            outputs[index] = output = output.reshape((len(x), -1), order="F")
+        if np.count_nonzero(np.isfinite(output)) < output.size:
             row = int(np.argmin(np.isfinite(output).all(axis=1)))
             raise OracleError(
                 f"{_describe(term, kind, index)} is not finite for the draw "
@@ -127,6 +128,10 @@ def _invoke(
 
 def _shaped(term: Term, kind: Kind, output: Any, lead: tuple[int, ...]) -> list[Array]:
     """The outputs as float arrays, or a ValueError that says what is wrong with them."""
+    if type(output) is np.ndarray and kind == "grad" and len(term.arguments) == 1:
+        usual = output.shape == lead + term.arguments[0].shape and output.dtype.char == "d"
+        if usual:  # the checks below would cost a batch of one row more than its oracle does
+            return [output if term.generated else output.copy("K")]
     shapes = [a.shape for a in term.arguments] if kind == "grad" else [()]
     several = isinstance(output, tuple) or (isinstance(output, list) and len(shapes) > 1)
     parts = output if several else (output,)

@@ -6,24 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._solver import budget, checks, exploration
+from isopt._solver import budget, checks, exploration, probes
 from isopt._solver import curvature as curvatures
-from isopt._solver.belief import Batch, Belief, Key, resampled
+from isopt._solver.belief import Batch, Belief, Key, gauged, resampled
 from isopt._solver.curvature import Curvature
 from isopt._solver.epoch import Epoch
 from isopt._solver.estimate import Estimate, estimate, firm_rows
 from isopt._solver.method import Run
 from isopt._solver.outcome import Errors
-from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
-PROBE_ROWS = (4096, 512)  # at least the first, plus the second for each free direction
-LESSON_SHARE = 1 / 16  # of an epoch's rows, for the batch that the samplers are refitted on
+CROSSINGS = (200, 30)  # or enough to change so many draws, plus so many for each free direction
+LESSON_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
 LESSON_ROWS = 16384  # and at most
-SMALL_SHARE = 1 / 8  # of a small budget, at most, for either
-PILOT_ROWS = 256  # the probes start as far out as this many independent draws would err
-SPREADS = 3.0  # and at least this many times as far as the path has strayed
-FINEST = 1e-10  # of the point's own size, so that round-off does not swamp a difference
+SMALL_SHARE = 1 / 6  # of the whole budget, at most, for that
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SHARPENING = 3.0  # at a kink, the next epoch's steps are shorter by this
 
@@ -49,68 +45,58 @@ class Verdict:
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
-    return probe_rows(run, belief, rows) + budget.usual_rows(run) + exploration.cost(run)
+    return probe_rows(run, belief, rows) + _lesson_rows(run, rows) + exploration.cost(run)
 
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
     free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
-    least = min(PROBE_ROWS[0] + PROBE_ROWS[1] * free, SMALL_SHARE * budget.total(run))
+    wanted = (CROSSINGS[0] + CROSSINGS[1] * free) * 2 / (probes.CROSSING * belief.rate)
+    least = min(wanted, SMALL_SHARE * budget.total(run))
     return max(PROBE_SHARE * rows, least, 2 * curvatures.least_rows(free))
 
 
+def _lesson_rows(run: Run, rows: float) -> int:
+    return max(budget.kept_rows(run, min(LESSON_SHARE * rows, LESSON_ROWS)), budget.usual_rows(run))
+
+
 def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Verdict]:
-    rng, metric = np.random.default_rng(key), belief.metric
-    firm = firm_rows(run, epoch, metric)
-    belief = replace(belief, point=epoch.average, active=epoch.held, mu=epoch.mu.point)
-    spare = budget.allowed(run) - budget.usual_rows(run) - exploration.cost(run)
-    probes = min(probe_rows(run, replace(belief, active=firm), epoch.spent), spare)
-    curvature = curvatures.measure(run, belief, firm, _radius(belief, epoch), probes, (*key, 0))
+    rng, firm = np.random.default_rng(key), firm_rows(run, epoch, belief.metric)
     figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
-    if curvature is None:
-        return belief, Verdict(None, None, (checks.UNMEASURED,), False, *figures)
-
-    answer = estimate(run, epoch, curvature, metric)
-    belief = replace(belief, point=answer.point, active=answer.rows.active)
-    belief, missed = _look_around(run, belief, epoch, answer, (*key, 1), rng)
-    doubts = checks.doubts(epoch, curvature, answer, missed)
-    unreached = missed > exploration.HARMLESS * answer.error
-    if unreached and answer.error > 0:
-        answer = _widened(answer, np.hypot(1, missed / answer.error))
-    metric = curvatures.steering(run, metric, curvature)
-    belief = replace(belief, metric=metric.scaled(SHARPENING) if answer.kinked else metric)
-    return belief, Verdict(curvature, answer, tuple(doubts), unreached, *figures)
-
-
-def _radius(belief: Belief, epoch: Epoch) -> float:
-    def size(x: Array) -> float:
-        return float(np.sqrt(np.mean(np.sum(x * (belief.metric @ x), axis=0))))
-
-    offsets = np.array([record.point - belief.point for record in epoch.records]).T
-    free = max(belief.point.size - np.count_nonzero(epoch.held), 1)
-    noise = 0.0 if belief.fixed else np.sqrt(epoch.noise / free / PILOT_ROWS)
-    return max(noise, SPREADS * size(offsets), FINEST * size(belief.point)) or FINEST
-
-
-def _look_around(
-    run: Run, belief: Belief, epoch: Epoch, answer: Estimate, key: Key, rng: np.random.Generator
-) -> tuple[Belief, float]:
-    """Search for what the samplers miss at the answer, and refit them there."""
-    spare = budget.left(run) - exploration.cost(run)
-    wanted = min(LESSON_SHARE * epoch.spent, LESSON_ROWS, SMALL_SHARE * spare)
-    rows = max(budget.kept_rows(run, wanted), budget.usual_rows(run))
+    belief = replace(belief, point=epoch.average, active=firm, mu=epoch.mu.point)
+    belief = replace(belief, rate=figures[1] / epoch.spent or 1.0)
+    unmeasured = Verdict(None, None, (checks.UNMEASURED,), False, *figures)
+    rows = _lesson_rows(run, epoch.spent)
     if rows > budget.allowed(run):
-        return belief, 0.0
+        return belief, unmeasured
     batch = Batch(run, belief, rows, key)
-    reading = batch.read(belief.point, belief.kind)
+    reading = batch.read(belief.point)
+    rows = min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - exploration.cost(run))
+    path = np.array([record.point for record in epoch.records])
+    curvature = curvatures.measure(batch, reading, belief, firm, path, rows)
+    if curvature is None:
+        return belief, unmeasured
+    answer = estimate(run, epoch, curvature, belief.metric)
+
+    if belief.fixed:  # the value oracle has had its share of these rows
+        run.evaluator.spend(-batch.rows)
+        reading = batch.read(belief.point, "value")
     top = np.sort(np.concatenate([np.zeros(SEEN), *(sizes.top for sizes in epoch.sizes)]))
-    reach = max(answer.error * epoch.spent, top[-SEEN])
-    explored, missed = exploration.explore(
-        belief, batch, reading, epoch.gauge, answer.error, reach, rng
-    )
-    if missed > exploration.HARMLESS * answer.error:
-        return explored, missed
-    refitted = resampled(belief, batch, reading.sizes(belief.gauge(run, rng)), rng)
-    return replace(refitted, mu=belief.mu), missed  # mu has learned from far more draws
+    error = max(answer.error, top[-1] / epoch.spent)
+    reach = max(answer.error * epoch.spent, exploration.BEYOND * top[-SEEN])
+    explored, missed = exploration.explore(belief, batch, reading, error, reach, rng)
+    excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
+    doubts = checks.doubts(epoch, curvature, answer, excess)
+    unreached = excess > exploration.HARMLESS
+    if unreached:
+        answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
+
+    metric = curvatures.steering(run, belief.metric, curvature)
+    moved = replace(explored, point=answer.point, active=answer.rows.active, metric=metric)
+    moved = gauged(moved, batch, reading, rng)
+    if not unreached:  # mu has learned from far more draws than these
+        moved = replace(resampled(moved, batch, reading, rng), mu=belief.mu)
+    moved = moved.stiffened(SHARPENING) if answer.kinked else moved
+    return moved, Verdict(curvature, answer, tuple(doubts), unreached, *figures)
 
 
 def _widened(answer: Estimate, by: float) -> Estimate:

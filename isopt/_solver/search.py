@@ -12,7 +12,7 @@ import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._solver import budget, exploration, line_search, metrics, secants, weighting
-from isopt._solver.belief import Batch, Belief, Key, Reading, resampled
+from isopt._solver.belief import Batch, Belief, Key, Reading, gauged, resampled
 from isopt._solver.line_search import Line, Trial
 from isopt._solver.method import Run
 from isopt._types import Array
@@ -27,6 +27,7 @@ OUTLIER = 5.0  # standard errors that no coordinate's gradient exceeds by chance
 ROUND_OFF = 1e-9  # of a gradient's terms, where there is no noise
 CALM_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
+RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 
 
@@ -34,7 +35,6 @@ DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 class Search:
     least: int = 0  # rows in a batch, if more than usual
     growth: int = 0  # doublings of the batch for want of draws that matter
-    stride: float = 1.0
     rough: bool = True  # the metric has met no curvature yet
     informed: bool = False  # some batch has had enough draws that matter
     calm: int = 0
@@ -49,51 +49,62 @@ class Search:
         wanted = min(max(usual, self.least) << self.growth, LARGEST_SHARE * budget.total(run))
         return max(usual, budget.kept_rows(run, wanted))
 
+    def grown(self) -> Search:
+        return replace(self, growth=self.growth + 1)
+
+    def ended(self) -> Search:
+        return replace(self, settled=True)
+
 
 def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tuple[Belief, Search]:
     rng = np.random.default_rng(key)
     batch = Batch(run, belief, search.rows(run), key)
-    reading = batch.read(belief.point, belief.kind)
-    if belief.fixed:
-        calm, line = True, None
-    else:
-        gradient = run.program.exact.gradient(belief.point).copy()
-        gradient[: reading.mean.size] += reading.mean
-        if search.last is None and search.rough:
-            belief = replace(belief, metric=_first_metric(run, batch, reading))
-        calm = _is_noise(belief, batch, reading, gradient, rng)
-    carriers = weighting.effective(batch.weighted(reading.sizes(belief.gauge(run, rng))))
+    here = batch.read(belief.point)
+    gradient = run.program.exact.gradient(belief.point).copy()
+    gradient[: here.mean.size] += here.mean
+    if search.last is None and search.rough:
+        belief = gauged(replace(belief, metric=_first_metric(run, batch, here)), batch, here, rng)
+    calm = _is_noise(belief, batch, here, gradient, rng)
+    values = batch.read(belief.point, "value") if belief.fixed else None
+
+    carriers = weighting.effective(batch.weighted((values or here).sizes(belief.gauge)))
     wanted = min(max(CARRIERS, run.program.sampled / 4), batch.rows / 8)
-    starved = carriers < wanted and any(rest.any() for rest in reading.rests)
     informed = search.informed or carriers >= wanted
+    start = Trial(1.0, here, None, belief.active, 1.0)
+    line = line_search.search(batch, start, gradient, belief.metric, far, not informed)
+    if line.runaway:
+        return _run_away(belief, search, batch, line, calm, rng)
 
-    if not belief.fixed:
-        start = Trial(search.stride, reading, None, belief.active, 1.0)
-        line = line_search.search(batch, start, gradient, belief.metric, far, not informed)
-        if line.runaway:
-            return _run_away(belief, search, batch, line, calm, rng)
-        setback = line.beyond is not None
-        setback |= search.last is not None and gradient @ search.last > 0
-        search = replace(search, setbacks=search.setbacks + setback)
-        belief, search = _moved(belief, search, batch, reading, line, rng)
-        reading = line.taken.reading
+    starved = 0 < carriers < wanted and search.grown().rows(run) > batch.rows
+    setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
+    belief, search = _moved(belief, search, batch, here, line, rng)
+    search = replace(
+        search,
+        growth=search.growth + starved - (carriers > 8 * wanted and search.growth > 0),
+        informed=informed,
+        calm=search.calm + 1 if calm and not starved else 0,
+        setbacks=search.setbacks + bool(setback),
+    )
+    reading = values or line.taken.reading
+    belief = gauged(belief, batch, reading, rng)
+    if search.calm < CALM_STEPS and search.setbacks < PATIENCE + run.program.sampled:
+        return resampled(belief, batch, reading, rng), search
+    return _discovered(belief, search, batch, reading, rng) or (belief, search.ended())
 
-    can_grow = replace(search, growth=search.growth + 1).rows(run) > batch.rows
-    growth = search.growth + (starved and can_grow) - (carriers > 8 * wanted and search.growth > 0)
-    calm_steps = search.calm + 1 if calm and not (starved and can_grow) else 0
-    search = replace(search, growth=growth, informed=informed, calm=calm_steps)
-    gauge = belief.gauge(run, rng)
-    sizes = reading.sizes(gauge)
-    if calm_steps < CALM_STEPS and search.setbacks < PATIENCE + run.program.sampled:
-        return resampled(belief, batch, sizes, rng), search
 
-    shares = batch.weighted(sizes)
+def _discovered(
+    belief: Belief, search: Search, batch: Batch, reading: Reading, rng: np.random.Generator
+) -> tuple[Belief, Search] | None:
+    """A fresh start with better samplers, if these miss something that this batch would feel."""
+    if search.discoveries >= DISCOVERIES:
+        return None
+    shares = batch.weighted(reading.sizes(belief.gauge))
     error = float(np.linalg.norm(shares))
-    reach = error * batch.rows * bool(shares.any())
-    explored, missed = exploration.explore(belief, batch, reading, gauge, error, reach, rng)
-    if missed > exploration.HARMLESS * error and search.discoveries < DISCOVERIES:
-        return explored, replace(search, calm=0, setbacks=0, discoveries=search.discoveries + 1)
-    return belief, replace(search, settled=True)
+    reach = max(error, exploration.BEYOND * shares.max()) * batch.rows
+    explored, missed = exploration.explore(belief, batch, reading, error, reach, rng)
+    if missed <= exploration.HARMLESS * error:
+        return None
+    return explored, replace(search, calm=0, setbacks=0, discoveries=search.discoveries + 1)
 
 
 def horizon(run: Run, start: Array) -> float:
@@ -144,7 +155,7 @@ def _moved(
 ) -> tuple[Belief, Search]:
     """Take the line's step, and learn from the furthest trial that it kept."""
     run, taken = batch.run, line.taken
-    lesson, metric, stride = line.beyond or taken, None, 1.0
+    lesson, metric = line.beyond or taken, None
     if lesson.change is not None:
         exact = run.program.exact
         exact_change = exact.gradient(lesson.reading.point) - exact.gradient(here.point)
@@ -157,7 +168,7 @@ def _moved(
     if metric is None:
         metric = belief.metric.scaled(1 / taken.stride)
     moved = replace(belief, point=taken.reading.point, active=taken.active, metric=metric)
-    return moved, replace(search, stride=stride, rough=rough, last=moved.point - belief.point)
+    return moved, replace(search, rough=rough, last=moved.point - belief.point)
 
 
 def _run_away(
@@ -167,15 +178,11 @@ def _run_away(
     if calm:
         count = search.calm + 1
         return belief, replace(search, calm=count, settled=count >= CALM_STEPS)
-    reading, run = line.taken.reading, batch.run
-    gauge = reading.point[: reading.mean.size, None] - belief.point[: reading.mean.size, None]
-    shares = batch.weighted(reading.sizes(gauge))
-    error = float(np.linalg.norm(shares))
-    explored, missed = exploration.explore(
-        belief, batch, reading, gauge, error, error * batch.rows, rng
-    )
-    if missed > exploration.HARMLESS * error and search.discoveries < DISCOVERIES:
-        return explored, replace(search, calm=0, discoveries=search.discoveries + 1)
-    if replace(search, growth=search.growth + 1).rows(run) > batch.rows and search.growth < 2:
-        return belief, replace(search, calm=0, growth=search.growth + 1)
+    reading = line.taken.reading
+    if not belief.fixed:
+        ray = (reading.point - belief.point)[: reading.mean.size, None]
+        if found := _discovered(replace(belief, gauge=ray), search, batch, reading, rng):
+            return replace(found[0], gauge=belief.gauge), found[1]
+    if search.growth < RETRIALS and search.grown().rows(batch.run) > batch.rows:
+        return belief, replace(search.grown(), calm=0)
     return belief, replace(search, unbounded=True)

@@ -18,25 +18,28 @@ GLANCING = 0.2  # of the usual cosine between y and s: a smaller one would give 
 RENEWAL = 0.5  # the most that one step's secants replace of a metric
 
 
-def secants(batch: Batch, change: Reading, measure: Array, span: float) -> tuple[Array, Array]:
-    """Rows whose Gram matrix is the mean secant, and each row's part of s'Hs.
+def secants(batch: Batch, change: Reading, measure: Array, span: float) -> Array:
+    """Rows whose Gram matrix is the mean secant.
 
     For a change y in a direction picked at random, s'y is about `span` times |y @ measure|.
     """
-    step = change.point[: change.mean.size]
-    rows, parts = [], []
+    step, rows = change.point[: change.mean.size], []
     for constant, rest, weights in zip(change.constants, change.rests, batch.weights, strict=True):
         changed = rest.any(axis=1)
         ys, ws = rest[changed], weights[changed]
         if constant.any():
             ys, ws = np.vstack([ys, constant]), np.append(ws, 1.0)
-        along = np.abs(ys @ step)
-        floor = GLANCING * span * weighting.norms(ys @ measure)
-        divisor = np.maximum(along, floor)
+        divisor = np.maximum(np.abs(ys @ step), GLANCING * span * weighting.norms(ys @ measure))
         scale = np.sqrt(np.divide(ws, divisor, out=np.zeros_like(ws), where=divisor > 0))
         rows.append(ys * scale[:, None])
-        parts.append(ws * along)
-    return np.vstack(rows), np.concatenate(parts)
+    return np.vstack(rows)
+
+
+def rise(batch: Batch, change: Reading) -> tuple[float, float]:
+    """The mean of |s'y| over the draws, and the square of its standard error or a little more."""
+    step = change.point[: change.mean.size]
+    parts = batch.weighted([np.abs(rest @ step) for rest in change.rests])
+    return float(parts.sum() + np.abs(np.dot(change.constants, step)).sum()), float(parts @ parts)
 
 
 def updated(
@@ -57,14 +60,16 @@ def updated(
     dimension = max(np.sum(sketch * (metric @ sketch)), 1.0)
     metric = metric.scaled(fitting if rough else min(fitting, 1.0))
 
-    rows, parts = secants(batch, change, sketch[:sampled], np.sqrt(believed / dimension))
+    rows = secants(batch, change, sketch[:sampled], np.sqrt(believed / dimension))
     quadratic = program.exact.quadratic
     seen = np.sum((rows @ sketch[:sampled]) ** 2)
     if quadratic is not None:
         seen += np.sum(sketch * (quadratic @ sketch))
     coverage = min(seen / (fitting * dimension), 1.0)
-    count = weighting.effective(parts)
-    renewed = RENEWAL * coverage * (count / (count + dimension / 2) if count else 1.0)
+    total, squares = rise(batch, change)
+    renewed = (
+        RENEWAL * coverage * (total**2 / (total**2 + squares * dimension / 2) if squares else 1.0)
+    )
 
     def blend(x: Array) -> Array:
         product = (1 - renewed) * (metric @ x)
