@@ -94,7 +94,7 @@ class Normal(Distribution):
         """The draws at the scores noise + shift, and their log ratios."""
         x = self.colour(noise)
         x += self.mean + self.colour(shift)
-        return x.reshape(-1, *self.shape), np.dot(noise, -shift) - shift @ shift / 2
+        return x.reshape(-1, *self.shape), -shift.dot(shift) / 2 - noise.dot(shift)
 
     def log_density(self, x: Array) -> Array:
         return -(self.distance(x) + self.scores * np.log(2 * np.pi)) / 2 - self.log_volume

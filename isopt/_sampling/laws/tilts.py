@@ -54,7 +54,7 @@ class Tilt(ABC):
         return np.zeros(len(self.origin))
 
     def log_ratio(self, x: Array, mu: Array) -> Array:
-        return self.cumulant(mu) - np.dot(x.reshape(-1, len(mu)) - self.origin, mu)
+        return self.cumulant(mu) - (x.reshape(-1, len(mu)) - self.origin).dot(mu)
 
     def grad_log_ratio(self, x: Array, mu: Array) -> Array:
         return self.mean(mu) - (x.reshape(-1, len(mu)) - self.origin)
@@ -74,7 +74,7 @@ class NormalTilt(Tilt):
 
     def cumulant(self, mu: Array) -> float:
         shift = self.normal.pull_back(mu)
-        return float(shift @ shift / 2)
+        return float(shift.dot(shift)) / 2
 
     def mean(self, mu: Array) -> Array:
         return self.normal.colour(self.normal.pull_back(mu))
@@ -84,6 +84,26 @@ class NormalTilt(Tilt):
 
     def draw(self, mu: Array, noise: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         return self.normal.shifted(noise, self.normal.pull_back(mu))
+
+
+class ScalarNormalTilt(NormalTilt):
+    """The same in plain floats, which halves the cost of a batch of one draw."""
+
+    def __init__(self, normal: Normal) -> None:
+        super().__init__(normal)
+        self.centre, self.spread = normal.mean.item(), normal.root.item()
+
+    def draw(self, mu: Array, noise: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        shift, scores = mu.item() * self.spread, noise[:, 0]
+        x = scores * self.spread + (self.centre + shift * self.spread)
+        return x, scores * -shift - shift * shift / 2
+
+    def log_ratio(self, x: Array, mu: Array) -> Array:
+        tilt = mu.item()
+        return (self.centre + tilt * self.spread**2 / 2 - x) * tilt
+
+    def grad_log_ratio(self, x: Array, mu: Array) -> Array:
+        return (self.centre + mu.item() * self.spread**2 - x)[:, None]
 
 
 class GammaTilt(Tilt):
@@ -264,7 +284,7 @@ def tilt(law: Distribution | Table) -> Tilt:
     if isinstance(law, Table):
         return TableTilt(law)
     if isinstance(law, Normal):
-        return NormalTilt(law)
+        return NormalTilt(law) if law.shape else ScalarNormalTilt(law)
     if isinstance(law, Frozen):
         ones = np.ones(law.scores)
         match law.kind, law.parameters:
