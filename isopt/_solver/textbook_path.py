@@ -44,11 +44,12 @@ class Path:
 
     def extend(self, program: Program, steps: Sequence[Step]) -> Path:
         record = self._record(program, steps)
-        rows = np.hstack(record)
+        rows = np.ascontiguousarray(np.hstack(record))
         closed, length, count = self.closed, self.length, self.count
         total, partial = _added(self.total, rows), self.open
         while len(rows):
-            piece, rows = np.split(rows, [length - count % length])
+            room = length - count % length
+            piece, rows = rows[:room], rows[room:]
             partial, count = _added(partial, piece), count + len(piece)
             if count % length == 0:
                 closed, partial = (*closed, partial), None
@@ -82,9 +83,10 @@ class Path:
         theta = np.array([step.at.theta.point for step in steps]) - self.theta_origin
         none = np.zeros((len(steps), 0))
         squares, values, slopes = [], [none], [none]
+        batch = len(steps[0].samples[0].weights)
         for index, stream in enumerate(program.streams):
             samples = [step.samples[index] for step in steps]
-            weights = np.array([sample.weights for sample in samples])[:, :, None]
+            weights = np.array([sample.weights for sample in samples])[:, :, None] / batch
             weighted = weights * np.array([sample.gradients for sample in samples])
             squares.append((weighted**2).sum(axis=2))
             for place, term in enumerate(stream.terms):
@@ -98,8 +100,8 @@ class Path:
             theta=theta,
             mu=np.array([step.at.mu.point for step in steps]) - self.mu_origin,
             active=np.array([step.at.theta.active for step in steps], float),
-            gradient=np.array([step.gradient for step in steps]),
-            mu_gradient=np.array([step.mu_gradient for step in steps]),
+            gradient=np.array([step.gradient for step in steps]) / batch,
+            mu_gradient=np.array([step.mu_gradient for step in steps]) / batch,
             powers=np.column_stack([(square**power).sum(axis=1) for power in (0.5, 1, 2)]),
             values=np.hstack(values),
             slopes=slope,
@@ -135,4 +137,5 @@ def _slope_places(program: Program) -> Array:
 
 
 def _added(total: Array | None, rows: Array) -> Array:
-    return np.add.accumulate(rows if total is None else np.vstack([total, rows]))[-1].copy()
+    """NumPy sums the rows of a matrix one after another."""
+    return (rows if total is None else np.vstack([total, rows])).sum(axis=0)

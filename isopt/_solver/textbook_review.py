@@ -165,7 +165,7 @@ def _doubts(rule: Rule, path: Path, whole: Record, later: Record, shares: Array)
     settled = later.theta.mean(axis=0)
     shift = np.linalg.norm(path.mean.theta - settled)
     scales = np.linalg.norm(_waves(later.theta)), np.linalg.norm(path.theta_origin + settled)
-    if rule.average and shift > max(np.multiply(SWAMPED, scales)) and min(scales) + shift > 0:
+    if rule.average and shift > max(np.multiply(SWAMPED, scales)):
         yield (
             "The early iterates lie far from the rest, and swamp the average. Raise `burn_in`, "
             "or lower `step` if they overshoot."

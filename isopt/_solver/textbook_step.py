@@ -12,8 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from isopt._errors import ModelError
+from isopt._projection.box import Box
 from isopt._projection.metric import Metric
-from isopt._projection.projector import FACES, Infeasible, Projector
+from isopt._projection.polyhedron import Polyhedron
+from isopt._projection.projector import FACES, Infeasible, Projection, Projector
 from isopt._solver import budget
 from isopt._solver.averaging import Iterate
 from isopt._solver.evaluator import Outputs
@@ -54,7 +56,7 @@ class Sample(NamedTuple):
 
     outputs: Outputs
     gradients: Array  # (batch, columns), not weighted
-    weights: Array  # the likelihood ratios over the batch's size
+    weights: Array  # the likelihood ratios
     values: Outputs
 
 
@@ -62,7 +64,7 @@ class Step(NamedTuple):
     """What one step saw at the iterates that it left."""
 
     at: Iterates
-    gradient: Array
+    gradient: Array  # this and the next are sums over the batch
     mu_gradient: Array
     samples: list[Sample]
 
@@ -91,36 +93,38 @@ class Stepper:
         self._second = [stream for stream in second if stream.chosen]
         self.rows = rule.batch * (2 if self._second else 1)
         self._valued = any(term.value is not None for term in program.terms)
-        self._even, self._still = np.full(rule.batch, 1 / rule.batch), np.zeros(program.mu.size)
+        self._ones, self._still = np.ones(rule.batch), np.zeros(program.mu.size)
+        self._theta, self._mu = _quickest(run.theta), _quickest(run.mu)
         self._along = functools.lru_cache(FACES)(self._projection)
 
     def take(self, n: int, at: Iterates) -> tuple[Iterates, Step]:
         """Step number n, counted from 1."""
-        run, rule = self.run, self.rule
-        theta, mu, nu = at
-        rate = n**-rule.decay
+        rule, (theta, mu, nu) = self.rule, at
+        rate = n**-rule.decay / rule.batch
         gradient, samples = self._gradient(n, theta.point, mu.point)
         mu_gradient = self._still
         if self._second:
             mu_gradient, nu_gradient = self._sampler_gradients(n, at)
             move = rule.sampler_step * rate * mu_gradient
-            mu = _advance(mu, move, run.mu, self.mu_metric, "sampler_step")
+            mu = _advance(mu, move, self._mu, self.mu_metric, "sampler_step")
             if nu_gradient is not None:
                 move = rule.secondary_step * rate * nu_gradient
-                nu = _advance(nu, move, run.mu, self.mu_metric, "secondary_step")
+                nu = _advance(nu, move, self._mu, self.mu_metric, "secondary_step")
         if not rule.dual:  # a projected step is dual averaging that starts afresh
             theta = Iterate.at(theta.point, theta.active)
-        theta = _advance(theta, rule.step * rate * gradient, run.theta, self.metric, "step")
+        theta = _advance(theta, rule.step * rate * gradient, self._theta, self.metric, "step")
         return Iterates(theta, mu, nu), Step(at, gradient, mu_gradient, samples)
 
     def _gradient(self, n: int, point: Array, mu: Array) -> tuple[Array, list[Sample]]:
-        """The exact part's gradient, plus the batch mean of G ℓ."""
+        """The batch's sum of G ℓ and of the exact part's gradient."""
         self.run.evaluator.spend(self.rule.batch)
         gradient, samples = self.run.program.exact.gradient(point), []
+        if self.rule.batch > 1:
+            gradient = gradient * self.rule.batch
         valued = self._valued and n > self.rule.burn_in
         for stream in self.first:
             x, log_ratio = stream.draw(n, mu)
-            weights = self._even if log_ratio is None else self._even * np.exp(log_ratio)
+            weights = self._ones if log_ratio is None else np.exp(log_ratio)
             outputs = stream.ask("grad", n, point, x)
             gradients = stream.total(outputs)
             gradient = gradient + weights.dot(gradients)
@@ -129,7 +133,7 @@ class Stepper:
         return gradient, samples
 
     def _sampler_gradients(self, n: int, at: Iterates) -> tuple[Array, Array | None]:
-        """The batch means of H = |PG|² ∇ℓ κ and, for a learned nu, of |H|² ∇log κ.
+        """The batch's sums of H = |PG|² ∇ℓ κ and, for a learned nu, of |H|² ∇log κ.
 
         Here ℓ and κ are the likelihood ratios of mu and nu. Streams are independent, so the
         variance is a sum over them, and each tunes its own families.
@@ -144,18 +148,19 @@ class Stepper:
             projected = along(stream.total(stream.ask("grad", n, point, x)))
             scores = []
             for index, block in stream.chosen:
-                own = block.samplers.log_ratio(x[index], mu[block.columns])
+                family, tilt = block.samplers, mu[block.columns]
+                own = family.log_ratio(x[index], tilt)
                 log_ratio = own if log_ratio is None else log_ratio + own
-                scores.append(block.samplers.grad_log_ratio(x[index], mu[block.columns]))
+                scores.append((block.columns, family.grad_log_ratio(x[index], tilt)))
             assert log_ratio is not None
             sizes = np.vecdot(projected, projected) * np.exp(log_ratio)
-            for (_, block), score in zip(stream.chosen, scores, strict=True):
-                mu_gradient[block.columns] = (sizes * self._even).dot(score)
+            for columns, score in scores:
+                mu_gradient[columns] = sizes.dot(score)
             if nu_gradient is not None:
-                squares = sizes**2 * sum(np.vecdot(score, score) for score in scores)
+                squares = sizes**2 * sum(np.vecdot(score, score) for _, score in scores)
                 for index, block in stream.chosen:
                     score = block.samplers.grad_log_ratio(x[index], nu[block.columns])
-                    nu_gradient[block.columns] = (squares * self._even).dot(score)
+                    nu_gradient[block.columns] = squares.dot(score)
         return mu_gradient, nu_gradient
 
     def _draw_second(
@@ -210,6 +215,23 @@ class Stepper:
         axes, lengths, _ = linalg.svd(moves, full_matrices=False)
         axes = axes[:, lengths > np.sqrt(np.finfo(float).eps)]
         return lambda rows: rows[:, :declared].dot(axes)
+
+
+class _Clipper(Projector):
+    """For a box in the Euclidean metric. It leaves out the multipliers, which no step reads."""
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        super().__init__(polyhedron)
+        self._column, self._value = polyhedron.simple.column, polyhedron.simple.value
+        self._unknown = np.full(polyhedron.b.size, np.nan)
+
+    def minimise(self, linear: Array, centre: Array, metric: Metric) -> Projection:
+        point = self.polyhedron.clip(centre - linear)
+        return Projection(point, self._unknown, point[self._column] == self._value)
+
+
+def _quickest(projector: Projector) -> Projector:
+    return _Clipper(projector.polyhedron) if Box.of(projector.polyhedron) else projector
 
 
 def _advance(
