@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import logging
 import math
+import multiprocessing
 import os
 import platform
 import time
@@ -64,8 +65,12 @@ def solve(work, samples, executor=None, callback=None):
 
 
 def dask(count):
+    from dask import config
     from distributed import Client
 
+    if "forkserver" in multiprocessing.get_all_start_methods():  # workers then start at once
+        multiprocessing.set_forkserver_preload(["isopt", "distributed"])
+        config.set({"distributed.worker.multiprocessing-method": "forkserver"})
     return Client(
         n_workers=FEW,
         threads_per_worker=count // FEW,

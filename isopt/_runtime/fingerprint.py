@@ -64,7 +64,7 @@ def of_call(
             for stream in program.streams
         ),
         "sampler": _polyhedron(program.mu),
-        "method": json.dumps(identity, sort_keys=True),
+        "method": json.dumps(identity, sort_keys=True, default=lambda n: np.asarray(n).tolist()),
         "seed": seed,
         "start": starts,
     }
