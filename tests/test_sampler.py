@@ -165,7 +165,7 @@ def test_any_mixture_draws_from_the_density_that_it_reports(seed):
         modes.append(
             Part(axes, rng.normal(size=rank), rng.uniform(0.5, 2, rank), rng.uniform(0.5, 2))
         )
-    mixture = Mixture(tuple(modes), rng.dirichlet(np.ones(3)), 2.0, 0.1)
+    mixture = Mixture(tuple(modes), rng.dirichlet(np.ones(3)), Part.at(np.zeros(dimension), 2), 0.1)
     for part in mixture.parts[1:]:
         extra = part.axes.T * (part.spreads**2 - part.rest**2) @ part.axes
         laws.append(stats.multivariate_normal(part.mean, part.rest**2 * np.eye(dimension) + extra))

@@ -69,7 +69,8 @@ def climb(
 
 def _unalike(z: Array, count: int) -> Index:
     directions = z / (np.linalg.norm(z, axis=1, keepdims=True) + 1e-300)
-    starts, left = [], np.arange(len(z))
+    starts: list[int] = []
+    left = np.arange(len(z))
     while len(left) and len(starts) < count:
         starts.append(left[0])
         left = left[1:][directions[left[1:]] @ directions[left[0]] < ALIKE]

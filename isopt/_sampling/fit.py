@@ -22,6 +22,7 @@ LEAST_MASS = 1e-6  # a mode with less is forgotten
 CLUSTER_DRAWS = 128  # effective draws, beyond one a dimension, that suffice to find the modes
 MOST_TRIALS = 12  # modes placed at the heaviest draws, in one call...
 HEAVY = 4.0  # ...if they outweigh the next by this factor
+EXPLORER_SHARE = 0.25  # of the draws, at most
 EXPLORER_ROWS = 64  # draws a batch that look for new modes
 EXPLORER_DEPTH = 2.0  # their spread puts the known modes this many spreads out...
 EXPLORER_NATS = 7.0  # ...unless that is about this far from the law, where weights tell nothing
@@ -129,14 +130,26 @@ def _with_trials(mixture: Mixture, z: Array, weights: Array) -> Mixture:
 
 
 def _exploring(mixture: Mixture, rows: int) -> Mixture:
-    """A small batch misses modes. Keep looking for them, as far out as the known ones lie."""
-    share = min(EXPLORER_ROWS / rows, 1 / 4)
+    """Add a wide part where the modes may leave something out."""
     means = np.array([mode.mean for mode in mixture.modes])
-    radius = mixture.masses @ np.linalg.norm(means, axis=1)
-    spread = min(radius / EXPLORER_DEPTH, 1 + np.sqrt(EXPLORER_NATS / means.shape[1]))
+    count, dimension = means.shape
+    radius = float(mixture.masses @ np.linalg.norm(means, axis=1))
+
+    # More modes than their span has sides are tiles on one curved region, with gaps between them.
+    _, lengths, axes = np.linalg.svd(means * np.sqrt(mixture.allotted)[:, None], False)
+    rank = np.count_nonzero(lengths > max(lengths[0] / 5, 1))
+    if rank > 1 and count > 2 * rank:
+        spreads = np.full(rank, np.sqrt(1 + radius**2 / rank))
+        cover = Part(axes[:rank], np.zeros(rank), spreads)
+        return replace(mixture, explorer=cover, explorer_share=EXPLORER_SHARE)
+
+    # A small batch misses modes. Keep looking for them, as far out as the known ones lie.
+    share = min(EXPLORER_ROWS / rows, EXPLORER_SHARE)
+    spread = min(radius / EXPLORER_DEPTH, 1 + (EXPLORER_NATS / dimension) ** 0.5)
     if share < LAW_SHARE or spread < 1.25:
         return mixture
-    return replace(mixture, explorer_spread=float(spread), explorer_share=share)
+    explorer = Part(mixture.modes[0].axes[:1], np.zeros(1), np.full(1, spread), spread)
+    return replace(mixture, explorer=explorer, explorer_share=share)
 
 
 def _outward(mode: Part) -> Part:

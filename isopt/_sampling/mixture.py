@@ -100,7 +100,7 @@ class Mixture:
 
     modes: tuple[Part, ...]
     masses: Array  # their shares of the ideal density
-    explorer_spread: float = 1.0  # of a round part at the origin, which looks for further modes
+    explorer: Part | None = None  # a wide part at the origin, for what lies between the modes
     explorer_share: float = 0.0
 
     @cached_property
@@ -113,9 +113,8 @@ class Mixture:
     def _weighted_parts(self) -> tuple[tuple[Part, ...], Array]:
         axis = self.modes[0].axes[:1]
         pairs = [(Part(axis, np.zeros(1), np.ones(1)), LAW_SHARE)]
-        if self.explorer_share:
-            spread = self.explorer_spread
-            pairs.append((Part(axis, np.zeros(1), np.full(1, spread), spread), self.explorer_share))
+        if self.explorer is not None:
+            pairs.append((self.explorer, self.explorer_share))
         allotted = (1 - LAW_SHARE - self.explorer_share) * self.allotted
         for mode, weight in zip(self.modes, allotted, strict=True):
             if min(mode.rest, mode.spreads.min()) < 1:

@@ -69,7 +69,7 @@ def temper(weights: Array, enough: float, shares: Array | None = None) -> tuple[
 
 def beside(point: Array) -> Array:
     """A mean for a mode known by one draw: the draw, or just its coordinates that stand out."""
-    sparse = shrink(point, point @ point / len(point))
+    sparse = shrink(point, float(np.mean(point**2)))
     return sparse if sparse @ sparse > 1 else point
 
 

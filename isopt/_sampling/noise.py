@@ -43,7 +43,7 @@ class Chunk:
     offset: int  # uniform over the digits of one stratum of the net
 
     def uniforms(self, columns: int | slice) -> Array:
-        uniforms = self.digits[columns] + self.remainder
+        uniforms = np.add(self.digits[columns], self.remainder, dtype=float)
         uniforms *= 2.0**-BITS
         return uniforms
 

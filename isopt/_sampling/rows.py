@@ -132,7 +132,7 @@ def _lean(old: Lessons, data: Array, weights: Array) -> Array:
     if not old.lean.any():
         return mean
     along = old.lean * (mean @ old.lean) / (old.lean @ old.lean)
-    noise = max(np.mean(weights**2 @ (z - mean) ** 2), weights @ weights)
+    noise = float(np.mean(weights**2 @ (z - mean) ** 2).clip(weights @ weights))
     return along + shrink(mean - along, noise)
 
 

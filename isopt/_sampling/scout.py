@@ -15,9 +15,8 @@ from isopt._sampling import rows as tables
 from isopt._sampling.blocks import Block, Chosen, Law, Table
 from isopt._sampling.climb import climb
 from isopt._sampling.clusters import normalise
-from isopt._sampling.fit import combine, importance, improve
+from isopt._sampling.fit import LEAST_DIVERGENCE, combine, importance, improve
 from isopt._sampling.mixture import Mixture, Part, Stack, log_sum_exp
-from isopt._sampling.modes import SHORT
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Draws, Sampler, draw, initial, join, realise, table_ratio
 from isopt._types import Array, Index, Mask
@@ -26,6 +25,7 @@ from isopt._types import Array, Index, Mask
 SPREADS = {0.3: 0.02, 1.5: 0.18, 2.2: 0.35, 3.3: 0.45}
 FARTHEST = 10.0  # no score goes beyond this, so that oracles do not overflow
 SWEEP, CLIMB = 0.3, 0.4  # shares of the rows; the rest measure
+LIKE_SIZE = 1 / 8  # a climber keeps to sizes of at least this share of its first
 MEASURES = 2  # rounds of measuring, each with a better mixture
 GAUGE_ROWS = 64  # draws from the sampler itself, to set the find beside what it does reach
 WORTH_ADDING = 0.25  # a find's second moment under the sampler, over the squared mean size
@@ -78,7 +78,7 @@ def scout(
             estimates.append(_mean(draws, search.unreached(draws, sizes)))
             found = search.learn(found, draws, sizes)
 
-    # The sweep's own estimate is far too low in many dimensions, so it counts only as a last resort.
+    # The sweep's own estimate is far too low in many dimensions, so it is a last resort.
     missed = float(np.mean(estimates[1:] or estimates))
     sizes = search.unreached(draws, sizes)
     if missed > 0 and sizes.any():
@@ -139,15 +139,14 @@ class _Search:
             own = ratios[every // (rows // len(mus)), every]
             pooled = np.log(len(mus)) - log_sum_exp(-ratios.clip(-1e300, 1e300))
             draws = replace(draws, log_ratio=draws.log_ratio - own + pooled)
-        return draws, self._suspect(draws)
+        return draws, self.unreached(draws, self._sizes(draws.values), self.wary)
 
     def gauge(self, rows: int) -> float:
         """The mean size that the sampler reaches, roughly."""
         if not rows:
             return 0.0
         draws = self._draw(self.blocks, self.sampler, self.mu, rows)
-        self.left -= rows
-        weighted = self.size_of(draws.values) * np.exp(draws.log_ratio.clip(max=300))
+        weighted = self._sizes(draws.values) * np.exp(draws.log_ratio.clip(max=300))
         return float(np.minimum(weighted, self.reach).mean())
 
     def climb(self, draws: Draws, sizes: Array, rows: int) -> Array:
@@ -155,12 +154,16 @@ class _Search:
         if not self.own_scores.size:
             return draws.scores[:0]
         hits = np.flatnonzero(sizes)
-        seeds = draws.take(hits[np.argsort(np.linalg.norm(draws.scores[hits], axis=1))])
+        hits = hits[np.argsort(np.linalg.norm(draws.scores[hits], axis=1))]
+        seeds, levels = draws.take(hits), np.maximum(LIKE_SIZE * sizes[hits], self.reach)
 
         def inside(scores: Array, starts: Index) -> Mask:
             picks, drawn = seeds.picks[starts], [seeds.values[j][starts] for j in self.opaque]
             values = realise(self.nominal, scores, picks, drawn)
-            return self._suspect(Draws(values, np.zeros(len(starts)), scores, picks)) > 0
+            own = self._sizes(values)
+            probes = Draws(values, np.zeros(len(starts)), scores, picks)
+            # A gap between modes has edges on all sides, so large sizes count even where reached.
+            return (own > levels[starts]) | (self.unreached(probes, own, self.wary) > 0)
 
         return climb(seeds.scores, inside, rows, self.rng)
 
@@ -182,7 +185,7 @@ class _Search:
             logs = Stack(found.mixture.modes).log_densities(draws.scores.T)
             masses = normalise(logs + np.log(found.mixture.masses)[:, None]) @ weights
             modes = [self._own_part(mode) for mode in found.mixture.modes]
-            moved = [not mode.is_shift or np.linalg.norm(mode.centre) > SHORT for mode in modes]
+            moved = np.array([mode.divergence > LEAST_DIVERGENCE for mode in modes])
             if (kept := np.flatnonzero((masses > NEGLIGIBLE) & moved)).size:
                 masses = masses[kept] + found.mixture.masses[kept]
                 added = Mixture(tuple(modes[k] for k in kept), masses / masses.sum())
@@ -217,9 +220,9 @@ class _Search:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(np.log(sizes) + log_ratio > np.log(self.reach), sizes, 0.0)
 
-    def _suspect(self, draws: Draws) -> Array:
-        self.left -= len(draws.log_ratio)
-        return self.unreached(draws, self.size_of(draws.values), self.wary)
+    def _sizes(self, values: tuple[Array, ...]) -> Array:
+        self.left -= len(values[0])
+        return self.size_of(values)
 
     def _draw(self, blocks: tuple[Block, ...], sampler: Sampler, mu: Array, rows: int) -> Draws:
         net = Net((int(self.rng.integers(2**62)),), 1 << (rows - 1).bit_length())
