@@ -355,6 +355,26 @@ def test_an_event_that_the_sampler_misses_is_a_doubt(mu):
     doubted(problem, "draws in effect", method=method, samples=500, start={tilt.mu: mu})
 
 
+@pytest.mark.parametrize("method", [isopt.DualAveraging(1, 0), isopt.ProjectedSGD(1)])
+def test_a_run_settles_at_a_vertex(method):
+    problem, t = mean_problem(stats.norm(-5), lambda t: [t >= 0])
+    result = problem.solve(method=method, samples=1000, start={t: 1.1}, seed=0)
+    low, high = result.interval(t)
+    assert result.status == "optimal" and low == 0 < high < 0.01
+
+
+@pytest.mark.parametrize("centre", [[2, 0.3, -2], [0.2, 0.3, -0.2]])
+def test_round_off_at_a_kink_is_not_drift(centre):
+    w = cp.Variable(3)
+    cost = isopt.Expectation(lambda w, x: w - x, w, stats.norm(centre))
+    method = isopt.DualAveraging(4, 0, batch=50, burn_in=100)
+    result = isopt.Problem(cp.Maximize(-cost - cp.norm1(w))).solve(
+        method=method, samples=35_000, seed=0
+    )
+    assert result.status == "optimal"
+    np.testing.assert_allclose(result[w], centre - np.clip(centre, -1, 1), atol=0.03)
+
+
 def test_no_noise_divides_by_no_zero():
     problem, t = mean_problem(grad=lambda t, x: t - 1 + 0 * x)
     result = problem.solve(method=isopt.ProjectedSGD(1), samples=1000, seed=0)

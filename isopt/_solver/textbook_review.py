@@ -65,11 +65,12 @@ def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, poin
         return blind(run, last, SHORT.format(count=path.count))
     program, whole = run.program, path.segments
     later = Record(*(field[len(field) // 2 :] for field in whole))
-    shares = _slow_shares(whole.theta, path.theta_origin)[: program.declared]
+    size = np.abs(np.r_[path.theta_origin, point, last.pull]).max(initial=0)  # sets the round-off
+    shares = _slow_shares(whole.theta, size)[: program.declared]
     touched = (later.active.mean(axis=0) > TOUCHED) | last.active
     corner = run.theta.face(touched, metric).minimise(np.zeros(point.size), point)[0]
     slack = program.theta.b - program.theta.matrix.dot(corner)
-    room = np.sqrt(ROUND_OFF) * program.theta.terms(np.abs(point) + np.abs(corner))
+    room = np.sqrt(ROUND_OFF) * program.theta.terms(np.abs(corner) + ROUND_OFF**0.5 * size)
     if shares.max(initial=0) > WANDERING or _is_stuck(run, metric, path, last):
         return blind(run, last, UNSETTLED)
     stated = abs(program.theta.entries[:, program.declared :]).sum(axis=1) == 0
@@ -99,7 +100,7 @@ def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, poin
         ],
         flat=np.zeros((0, point.size)),
     )
-    return Review(rows, errors, tuple(_doubts(rule, path, whole, later, shares)))
+    return Review(rows, errors, tuple(_doubts(rule, path, whole, later, shares, size)))
 
 
 def _waves(means: Array) -> Array:
@@ -108,10 +109,10 @@ def _waves(means: Array) -> Array:
     return slowest / np.sqrt(len(means) * WAVES)
 
 
-def _slow_shares(offsets: Array, origin: Array) -> Array:
+def _slow_shares(offsets: Array, size: float) -> Array:
     """The waves' share of each column's variance; zero for a column that stands still."""
     variance = offsets.var(axis=0)
-    moving = np.sqrt(variance) > ROUND_OFF * np.abs(origin + offsets).max(axis=0)
+    moving = np.sqrt(variance) > ROUND_OFF * size
     slow = WAVES * (_waves(offsets) ** 2).sum(axis=0)
     return np.divide(slow, variance, out=np.zeros(slow.size), where=moving)
 
@@ -144,7 +145,9 @@ def _rows(
     return Rows(active, touched & ~(equal | clear | steady), multipliers), replicates
 
 
-def _doubts(rule: Rule, path: Path, whole: Record, later: Record, shares: Array) -> Iterator[str]:
+def _doubts(
+    rule: Rule, path: Path, whole: Record, later: Record, shares: Array, size: float
+) -> Iterator[str]:
     if rule.decay < 0.5:
         yield (
             f"With decay={rule.decay:g} the steps shrink so slowly that their bias may exceed the "
@@ -163,9 +166,11 @@ def _doubts(rule: Rule, path: Path, whole: Record, later: Record, shares: Array)
         )
 
     settled = later.theta.mean(axis=0)
-    shift = np.linalg.norm(path.mean.theta - settled)
-    scales = np.linalg.norm(_waves(later.theta)), np.linalg.norm(path.theta_origin + settled)
-    if rule.average and shift > max(np.multiply(SWAMPED, scales)):
+    vectors = path.mean.theta - settled, _waves(later.theta), path.theta_origin + settled, settled
+    shift, noise, scale, way = map(np.linalg.norm, vectors)
+    if noise <= ROUND_OFF * size:  # a vertex, perhaps at zero: only the way there gives a scale
+        scale += way + np.sqrt(ROUND_OFF) * size
+    if rule.average and shift > max(np.multiply(SWAMPED, (noise, scale))):
         yield (
             "The early iterates lie far from the rest, and swamp the average. Raise `burn_in`, "
             "or lower `step` if they overshoot."
