@@ -11,7 +11,7 @@ import argparse
 import contextlib
 import logging
 import math
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import platform
 import time
@@ -70,6 +70,7 @@ def dask(count):
 
     if "forkserver" in multiprocessing.get_all_start_methods():  # workers then start at once
         multiprocessing.set_forkserver_preload(["isopt", "distributed"])
+        multiprocessing.forkserver.ensure_running()  # before Dask sets a list of its own
         config.set({"distributed.worker.multiprocessing-method": "forkserver"})
     return Client(
         n_workers=FEW,
