@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from isopt._sampling.blocks import Table
@@ -23,6 +24,7 @@ from isopt._types import Array, Index
 
 FLOOR = 0.04  # of the draws come from the table's law, and as many from the uniform one
 MEMORY_SHARES = np.array([0.0, 0.1, 0.3, 0.6, 0.85])  # the choices; the tilt always keeps some
+GRADES_PER_ROW = 16  # so that few rows of a small table tie
 WHITENING_ROWS = 2**15  # enough for a covariance that only has to find a direction
 
 
@@ -71,11 +73,11 @@ def refit(
     p, data, old = table.probabilities, _matrix(table), rows.lessons or _blank(table)
 
     lean = _lean(old, data[picks[weights > 0]], weights[weights > 0])
-    order = np.argsort(data @ (old.whitener @ lean)) if lean.any() else rows.order
-    scores, ordered = np.empty((1, len(p))), p[order]
-    scores[0, order] = special.ndtri((np.cumsum(ordered) - ordered / 2).clip(TINY, 1 - TINY))
-    tilt = fit(old.tilt, scores[:, picks], log_ratio, sizes, rng)
-    tilted = p if tilt is None else p * np.exp(-tilt.log_ratio(scores))
+    grades = _grades(data @ (old.whitener @ lean) / (np.linalg.norm(lean) or 1))
+    masses = np.bincount(grades, p)
+    scores = special.ndtri((np.cumsum(masses) - masses / 2).clip(TINY, 1 - TINY))[None]
+    tilt = fit(old.tilt, scores[:, grades[picks]], log_ratio, sizes, rng)
+    tilted = p if tilt is None else p * np.exp(-tilt.log_ratio(scores))[grades]
     tilted = tilted / tilted.sum()
 
     def blend(memory: Array, share: Array, at: Index | slice) -> Array:
@@ -89,7 +91,7 @@ def refit(
     memory = _remember(old.memory, picks, log_ratio, weights)
     probabilities = blend(memory, share, slice(None))
     lessons = replace(old, lean=lean, tilt=tilt, memory=memory)
-    return Rows(probabilities / probabilities.sum(), order, lessons)
+    return Rows(probabilities / probabilities.sum(), np.argsort(grades, kind="stable"), lessons)
 
 
 def merge(table: Table, rows: Rows, found: Rows, share: float) -> Rows:
@@ -107,6 +109,13 @@ def merge(table: Table, rows: Rows, found: Rows, share: float) -> Rows:
 
 def _matrix(table: Table) -> Array:
     return table.data.reshape(len(table.data), -1)
+
+
+def _grades(x: Array) -> NDArray[np.uint16]:
+    """Small integers in the order of x, which is whitened. They sort in linear time."""
+    x = np.arcsinh(x - x.mean())
+    x -= x.min()
+    return (x * (min(GRADES_PER_ROW * len(x), 2**16 - 1) / (x.max() or 1))).astype(np.uint16)
 
 
 def _blank(table: Table) -> Lessons:

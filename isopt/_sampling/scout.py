@@ -70,12 +70,12 @@ def scout(
     if found.mixture is not None and len(peaks):
         climbed = Mixture(tuple(map(Part.at, peaks)), np.full(len(peaks), 1 / len(peaks)))
         found = replace(found, mixture=combine(found.mixture, climbed, 0.95))
-    estimates = [_mean(draws, search.unreached(draws, sizes))]
+    estimates = [search.missed(draws, sizes)]
     for rounds in range(min(MEASURES, search.left), 0, -1):
         fresh, fresh_sizes = search.sample(found, search.left // rounds)
         if fresh_sizes.any():
             draws, sizes = fresh, fresh_sizes
-            estimates.append(_mean(draws, search.unreached(draws, sizes)))
+            estimates.append(search.missed(draws, sizes))
             found = search.learn(found, draws, sizes)
 
     # The sweep's own estimate is far too low in many dimensions, so it is a last resort.
@@ -83,8 +83,8 @@ def scout(
     sizes = search.unreached(draws, sizes)
     if missed > 0 and sizes.any():
         weights, share = importance(draws.log_ratio, sizes)[0], missed / (missed + reached)
-        excess = weights @ (sizes * np.exp(search.log_ratio(draws, sampler).clip(max=300)))
-        if share * excess > WORTH_ADDING * (missed + reached):
+        excess = _weighted(sizes, search.log_ratio(draws, sampler) - np.log(missed + reached))
+        if share * (weights @ excess) > WORTH_ADDING:
             sampler = search.extend(found, draws, weights, share)
     return Finding(missed, sampler, search.restrict(draws), sizes)
 
@@ -146,7 +146,7 @@ class _Search:
         if not rows:
             return 0.0
         draws = self._draw(self.blocks, self.sampler, self.mu, rows)
-        weighted = self._sizes(draws.values) * np.exp(draws.log_ratio.clip(max=300))
+        weighted = _weighted(self._sizes(draws.values), draws.log_ratio)
         return float(np.minimum(weighted, self.reach).mean())
 
     def climb(self, draws: Draws, sizes: Array, rows: int) -> Array:
@@ -216,9 +216,11 @@ class _Search:
         """The sizes, with zeros where the sampler under test, or another, reaches."""
         if self.reach == 0:
             return sizes
-        log_ratio = self.log_ratio(draws, sampler or self.sampler)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(np.log(sizes) + log_ratio > np.log(self.reach), sizes, 0.0)
+        weighted = _weighted(sizes, self.log_ratio(draws, sampler or self.sampler))
+        return np.where(weighted > self.reach, sizes, 0.0)
+
+    def missed(self, draws: Draws, sizes: Array) -> float:
+        return float(_weighted(self.unreached(draws, sizes), draws.log_ratio).mean())
 
     def _sizes(self, values: tuple[Array, ...]) -> Array:
         self.left -= len(values[0])
@@ -259,6 +261,8 @@ def _wary(sampler: Sampler) -> Sampler:
     return replace(sampler, mixture=narrowed if kept else None)
 
 
-def _mean(draws: Draws, sizes: Array) -> float:
-    hits = sizes > 0
-    return float(np.exp(np.log(sizes[hits]) + draws.log_ratio[hits]).sum() / len(sizes))
+def _weighted(sizes: Array, log_ratio: Array) -> Array:
+    """Sizes times ratios, capped short of overflow. A size of 0 gives 0 whatever its ratio."""
+    hits, weighted = sizes > 0, np.zeros(len(sizes))
+    weighted[hits] = np.exp(np.minimum(np.log(sizes[hits]) + log_ratio[hits], 680))
+    return weighted
