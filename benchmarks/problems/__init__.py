@@ -1,0 +1,1 @@
+"""Problems with exact answers, written through the public interface of isopt."""

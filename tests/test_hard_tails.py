@@ -1,0 +1,39 @@
+"""Problems built to fool the sampler: an answer is right, or it says that it may not be."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.problems.case import attempt
+from benchmarks.problems.hard import HOSTILE, SOLVABLE
+
+HARD = SOLVABLE | HOSTILE
+SEED = 0
+STARVED = 10_000  # samples: enough to settle on one mode, and perhaps too few to find the rest
+
+
+@cache
+def solved(name):
+    return attempt(HARD[name](), SEED)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_an_optimal_answer_is_right(name):
+    trial = solved(name)
+    assert not (trial.optimal and trial.wrong), repr(trial)
+    assert trial.optimal != bool(trial.doubts), "a warning goes with every other status"
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_the_default_method_solves_it(name):
+    trial = solved(name)
+    assert trial.optimal, repr(trial)
+    low, high = trial.interval(0.95)
+    assert np.all(high - low < 0.2 * np.abs(trial.truth)), repr(trial)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_small_budget_does_not_mislead(name):
+    trial = attempt(HARD[name](), SEED, STARVED)
+    assert not (trial.optimal and trial.wrong), repr(trial)
