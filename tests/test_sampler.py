@@ -73,6 +73,10 @@ def shell(z, mass):
     return (z**2).sum(axis=1) > stats.chi2.isf(mass, z.shape[1])
 
 
+def cylinder(z, mass):
+    return shell(z[:, :4], mass)
+
+
 def level(beyond, mass):
     grid = np.linspace(-12, 12, 2400)
     density = stats.norm.pdf(grid)
@@ -311,13 +315,15 @@ def test_the_scout_finds_the_side_that_a_tilt_ignores(dimension, opaque):
     assert found.sizes.any() and np.all(found.draws.values[0][found.sizes > 0] @ mu < 0)
 
 
-@pytest.mark.parametrize("region, dimension", [(worst, 20), (heavy_sum, 10)])
-def test_the_scout_completes_a_sampler_with_many_modes(region, dimension):
+@pytest.mark.parametrize(
+    "region, dimension, variance", [(worst, 20, 25), (heavy_sum, 10, 25), (cylinder, 30, 100)]
+)
+def test_the_scout_completes_a_sampler_with_many_modes(region, dimension, variance):
     trial = Trial((normal(dimension),)).descend(region, 1e-6)
     for _ in range(4):
         trial.scout(lambda z: region(z, 1e-6), 1e-4, 8192)
         trial.learn(lambda z: region(z, 1e-6), 4096, 4096)
-    trial.check(lambda z: region(z, 1e-6), 1e-6, 25)
+    trial.check(lambda z: region(z, 1e-6), 1e-6, variance)
 
 
 @pytest.mark.parametrize("dimension", [1, 20])

@@ -127,7 +127,7 @@ class Mixture:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        """The law itself, any explorer, the modes, and a twin of unit spread for each narrow one."""
+        """The law itself, any explorer, the modes, and a unit-spread twin of each narrow one."""
         return self._weighted_parts[0]
 
     @property

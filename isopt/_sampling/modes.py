@@ -148,7 +148,8 @@ def _shape(mean: Array, old: Part | None, z: Array, weights: Array, noise: float
         bulk = max(bulk, 1.0)
     thin = EDGE * bulk / (1 + (axes @ centroid) ** 2 / bulk)
     narrow = variances * chance < (1 - blur) ** 2 * thin
-    wide = variances > (1 + blur) ** 2 * chance * bulk
+    spike = dimension * weights.max() if blur else 0.0  # what one heavy draw adds along itself
+    wide = variances > ((1 + blur) ** 2 * chance + spike) * bulk
     gains = stretch(variances / bulk) * (narrow | wide)
     chosen = np.argsort(-gains)[: min(MOST_AXES, np.count_nonzero(gains > LEAST_GAIN))]
 
