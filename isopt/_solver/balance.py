@@ -12,26 +12,24 @@ from isopt._solver import weighting
 from isopt._types import Array
 
 SWEEPS = 5  # each halves the logarithm of what is left of the imbalance
-ENOUGH = 4  # effective draws for each direction, below which all directions count as alike
+ENOUGH = 4  # draws that matter for each direction, at least, to tell the directions apart
 NIL = 1e-14  # of the largest eigenvalue: a direction with less has no draws at all
 TOLERATED = 5.0  # a direction may be this much smaller than the largest before it is stressed
 MOST_STRESS = 1e4  # which keeps round-off from passing for a direction
 
 
-def scales(vectors: Array, weights: Array) -> tuple[Array, Array]:
+def scales(vectors: Array, weights: Array) -> tuple[Array, Array] | None:
     """Orthonormal directions, and the mean size of the weighted rows along each.
 
     In these units the rows are in Lewis's position: the mean of v v' / |v| is isotropic. A
-    direction that no row reaches gets the largest size.
+    direction that no row reaches gets the largest size. None if the rows are too few.
     """
     count = vectors.shape[1]
     carriers = (weights > 0) & vectors.any(axis=1)
     vectors = vectors[carriers] * weights[carriers, None]
     sizes = weighting.norms(vectors)
-    if not sizes.any():
-        return np.eye(count), np.zeros(count)
     if np.count_nonzero(sizes) < ENOUGH * count:
-        return np.eye(count), np.full(count, sizes.sum() / np.sqrt(count))
+        return None
     unit = sizes.sum()
     vectors, sizes = vectors[sizes > 0] / unit, sizes[sizes > 0] / unit
     for _ in range(SWEEPS):
@@ -47,9 +45,8 @@ def stressed(gauge: Array, vectors: Array, weights: Array) -> Array:
 
     They cost little of the gap, but their error bars must be right too.
     """
-    if gauge.shape[1] < 2:
+    found = scales(vectors, weights) if gauge.shape[1] > 1 else None
+    if found is None:
         return gauge
-    directions, sizes = scales(vectors, weights)
-    if not sizes.any():
-        return gauge
+    directions, sizes = found
     return gauge @ directions * np.clip(sizes.max() / TOLERATED / sizes, 1.0, MOST_STRESS)

@@ -12,6 +12,7 @@ from isopt._solver.summary import TOP, Sizes
 EFFECTIVE = 40  # draws, plus four for each free direction, before errors are close to normal
 CROSSINGS = 12  # the same, plus two for each direction, before the curvature is known
 HEAVY = 0.7  # a tail index beyond which no usable number of draws gives a normal mean
+TAIL_SHARE = 0.1  # of the draws that matter, at most, count as their tail
 DOMINANT = 0.1  # the share of the variance that one draw must hold for that to matter
 MISSED = 2.0  # standard errors of missed mass that wider intervals can make up for
 
@@ -93,9 +94,10 @@ def variance_reduction(epoch: Epoch) -> float:
 
 def tail_index(sizes: Sizes) -> float:
     """Hill's estimate of k, where P(a > x) falls like x**(-1/k)."""
-    if len(sizes.top) < TOP // 4:
+    count = min(int(TAIL_SHARE * sizes.carriers), TOP)
+    if count < TOP // 8:
         return 0.0
-    logs = np.log(sizes.top)
+    logs = np.log(np.sort(sizes.top)[-count:])
     return float(np.mean(logs - logs.min()))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from isopt._projection.metric import Metric
 from isopt._solver import balance, budget, metrics, probes
 from isopt._solver.belief import Batch, Belief, Key, Reading
+from isopt._solver.epoch import Epoch
 from isopt._solver.method import Run
 from isopt._solver.oracle import LEAST_GRAIN
 from isopt._solver.probes import NIL, Chart
@@ -24,7 +25,7 @@ LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
-LEAST_SHAPE = 0.2  # a noisy correction leaves at least this much of the secants in any direction
+CLOSE = 0.01  # of that radius: the exact part has no noise, and may bend sharply
 SOFTENING = 16.0  # the most that a metric softens in one direction at one time
 HALVES = 2
 
@@ -57,12 +58,9 @@ def least_rows(directions: int) -> int:
 
 
 def measure(
-    batch: Batch, reading: Reading, belief: Belief, firm: Mask, path: Array, rows: float
+    batch: Batch, reading: Reading, belief: Belief, firm: Mask, epoch: Epoch, rows: float
 ) -> Curvature | None:
-    """Probe around the reading's point with about so many rows. None if they are too few.
-
-    The rows of `path` are points nearby.
-    """
+    """Probe around the reading's point with about so many rows. None if they are too few."""
     run, key = batch.run, (*batch.key, 0)
     if run.program.theta.size - np.count_nonzero(firm) > LARGEST_FACE:
         return None
@@ -73,7 +71,7 @@ def measure(
         return None
     if count:
         rows = min(max(rows, least_rows(count)), budget.allowed(run))
-        end, axes[:count] = run.evaluator.rows + rows, _axes(batch, reading, belief, chart, path)
+        end, axes[:count] = run.evaluator.rows + rows, _axes(batch, reading, belief, chart, epoch)
         spare = (rows - least_rows(count)) / 3
         axes *= probes.widening(run, belief, chart, axes[:count], spare, (*key, 0))
         rows = end - run.evaluator.rows
@@ -81,12 +79,15 @@ def measure(
     return Curvature(firm, chart.basis, chart.dual, image, axes, crossings, convex)
 
 
-def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, path: Array) -> Array:
-    """An ellipsoid on the scale of the gradients' own size, which holds the path."""
-    basis = chart.basis[: batch.run.program.sampled, : chart.curved]
+def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: Epoch) -> Array:
+    """An ellipsoid on the scale of the gradients' own size, which holds the epoch's path."""
+    count = chart.curved
+    basis = chart.basis[: batch.run.program.sampled, :count]
     vectors = np.vstack([rest @ basis for rest in reading.rests])
-    directions, sizes = balance.scales(vectors, np.concatenate(batch.weights))
-    strays = (path - reading.point) @ chart.dual[:, : chart.curved]
+    found = balance.scales(vectors, np.concatenate(batch.weights))
+    directions, sizes = found or (np.eye(count), epoch.size / np.sqrt(count))
+    path = np.array([record.point for record in epoch.records])
+    strays = (path - reading.point) @ chart.dual[:, :count]
     least = FINEST * (np.sqrt(reading.point @ (belief.metric @ reading.point)) or 1.0)
     spread = np.hstack([START * directions * sizes, SPREADS * strays.T / np.sqrt(len(path))])
     directions, lengths, _ = np.linalg.svd(spread, full_matrices=False)
@@ -101,10 +102,11 @@ def _probe(
     share = rows / (2 * HALVES * count)
     each = max(budget.power_of_two(min(share, run.evaluator.chunk)), LEAST_GRAIN)
     length = max(int(count * share / each), count)  # probes in a half
-    rng, basis = np.random.default_rng(key), chart.basis[:sampled, :count]
-    steps, changes = np.zeros((2, HALVES, length, count))
-    exact_changes = np.zeros((HALVES, length, chart.centre.size))
-    shape, gauge, total, squares = np.zeros((sampled, count)), basis @ axes, 0.0, 0.0
+    rng, lengths = np.random.default_rng(key), np.linalg.norm(axes, axis=0)
+    basis, dual = (part[:, :count] @ (axes / lengths) for part in (chart.basis, chart.dual))
+    steps = np.zeros((HALVES, length, count))  # along the axes, in units of their lengths
+    changes, exact_changes = np.zeros((2, HALVES, length, chart.centre.size))
+    shape, total, squares = np.zeros_like(basis), 0.0, 0.0
     pending: list[Array] = []
     for half, index in np.ndindex(HALVES, length):
         if index % count == 0:
@@ -112,45 +114,59 @@ def _probe(
         batch = Batch(run, belief, each, (*key, half + 1, index))
         low, high = chart.ends(axes @ directions[index % count])
         change = batch.change(batch.read(low), batch.read(high))
-        steps[half, index] = change.point @ chart.dual[:, :count]
-        changes[half, index] = change.mean @ basis
-        exact_changes[half, index] = exact.gradient(high) - exact.gradient(low)
+        steps[half, index] = change.point @ dual / lengths
+        changes[half, index, :sampled] = change.mean
+        if exact.curved:
+            near = (exact.gradient(chart.centre + CLOSE * (x - chart.centre)) for x in (high, low))
+            exact_changes[half, index] = (next(near) - next(near)) / CLOSE
         part, part_squares = rise(batch, change)
         total += part + abs(exact_changes[half, index] @ change.point)
         squares += part_squares
-        pending.append(secants(batch, change, gauge, 1 / np.sqrt(count)))
+        pending.append(secants(batch, change, basis[:sampled] * lengths, 1 / np.sqrt(count)))
         if index == length - 1 or sum(map(len, pending)) >= count:
             stacked, pending = np.vstack(pending), []
-            shape += stacked.T @ (stacked @ basis)
+            shape[:sampled] += stacked.T @ (stacked @ basis[:sampled])
 
-    inverse = axes / np.sum(axes**2, axis=0)  # the regression is well posed in the ball
-    ball = steps.reshape(-1, count) @ inverse
-    image = np.linalg.lstsq(ball, exact_changes.reshape(len(ball), -1), rcond=NIL)[0].T @ inverse.T
-    rises = np.sum(steps * (changes + exact_changes @ chart.basis[:, :count]), axis=2)
-    image[:sampled] += _corrected(shape, basis, steps, changes)
+    image = _blended(shape, steps, changes, lengths, basis, dual)
+    if exact.curved:
+        image += _regressed(np.vstack(steps), np.vstack(exact_changes), 0 * shape) / lengths
+    rises = np.sum(steps * ((changes + exact_changes) @ basis / lengths), axis=2)
     convex = bool(rises.sum() >= -np.abs(rises).sum() / 2)
-    return image, total**2 / squares if squares > 0 else np.inf, convex
+    return image @ (axes / lengths).T, total**2 / squares if squares > 0 else np.inf, convex
 
 
-def _corrected(shape: Array, basis: Array, steps: Array, changes: Array) -> Array:
-    """H @ basis, from the summed secants' image `shape` and the mean changes over the steps."""
-    values, vectors = np.linalg.eigh(basis.T @ shape)
-    kept = values > NIL * max(values[-1], 0.0)
-    root, whiten = (vectors[:, kept] * np.sqrt(values[kept]) ** power for power in (1, -1))
-    steps, changes = steps @ root, changes @ whiten  # where the secants are the identity
-    scale = np.sum(steps * changes) / max(np.sum(steps**2), metrics.SMALLEST)
-    if not scale > 0:
+def _regressed(steps: Array, changes: Array, prior: Array) -> Array:
+    """The matrix that maps the steps to the changes; `prior` where the steps do not tell."""
+    return prior + np.linalg.lstsq(steps, changes - steps @ prior.T, rcond=np.sqrt(NIL))[0].T
+
+
+def _blended(
+    shape: Array, steps: Array, changes: Array, lengths: Array, basis: Array, dual: Array
+) -> Array:
+    """H @ basis, from the summed secants' image `shape` and the probes' mean changes."""
+    foretold = np.sum(steps * ((steps * lengths) @ (shape.T @ basis) / lengths))
+    seen = np.sum(steps * (changes @ basis / lengths))
+    if not (seen > 0 and foretold > 0):
         return np.zeros_like(shape)
-    first, second = (
-        np.linalg.lstsq(step, change / scale - step, rcond=np.sqrt(NIL))[0]
-        for step, change in zip(steps, changes, strict=True)
-    )
-    first, second = (first + first.T) / 2, (second + second.T) / 2
+    shape = shape * (seen / foretold)
+    direct = [
+        _regressed(*half, shape * lengths) / lengths for half in zip(steps, changes, strict=True)
+    ]
+
+    # Of two entries that mirror each other, the one probed along the longer axis is the surer.
+    share = 1 / (1 + (lengths[:, None] / lengths) ** 4)
+    inner = basis.T @ shape
+    first, second = (m + m.T - inner for m in (share * (basis.T @ image) for image in direct))
     mean = (first + second) / 2
     agreement = np.clip(np.sum(first * second) / max(np.sum(mean**2), metrics.SMALLEST), 0, 1)
-    values, vectors = np.linalg.eigh(np.eye(len(mean)) + agreement * mean)
-    correction = (vectors * np.maximum(values, LEAST_SHAPE * (1 - agreement) + NIL)) @ vectors.T
-    return scale * (shape @ whiten) @ correction @ root.T
+
+    # Symmetry must not lend curvature to a direction in which no gradient ever changed.
+    _, values, span = np.linalg.svd(np.vstack(changes) @ basis / lengths, full_matrices=False)
+    span = np.linalg.qr((span[values > NIL * values[0]] * lengths).T)[0]
+    values, vectors = np.linalg.eigh(span.T @ (inner + mean) @ span)
+    positive = (span @ vectors * np.maximum(values, 0)) @ (span @ vectors).T
+    image = (1 - agreement) * shape + agreement * np.mean(direct, axis=0)
+    return image + dual @ ((1 - agreement) * inner + agreement * positive - basis.T @ image)
 
 
 def steering(run: Run, metric: Metric, curvature: Curvature) -> Metric:

@@ -73,6 +73,11 @@ class Epoch:
         return self.mu_total / len(self.records) if self.records else self.mu.point
 
     @property
+    def size(self) -> float:
+        """The mean size in the gauge of a draw's gradient."""
+        return 0.0 if self.gauge is None else sum(sizes.first / sizes.rows for sizes in self.sizes)
+
+    @property
     def noise(self) -> float:
         """The squared size in the gauge of one independent draw's gradient error."""
         if self.gauge is None:

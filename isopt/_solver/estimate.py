@@ -28,6 +28,8 @@ FLAT = 1e-6  # curvature below this share of the metric's is none
 MISJUDGED = 0.1  # the share of a Newton step by which the curvature may be off
 NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
 RADII = 2.0  # a Newton step of more probe radii than this leaves the region that was measured
+AT_KINK = 0.3  # probe radii: where the kinks lie inside the probes is not known
+MATCH = (1 / 10, 5.0)  # the range of curvature over metric within which an epoch works well
 KINK = 3.0  # the least ratio of the scatter between steps to that within them, at a kink
 ROUND_OFF = 1e-13
 
@@ -42,7 +44,12 @@ class Estimate:
     error: float  # the standard error of the mean gradient or value, in the epoch's gauge
     free: int  # directions that no row holds
     drifting: bool  # the average is not stationary on its face
-    kinked: bool  # the gradient jumps within the path's own spread
+    kinked: bool  # the gradient along the path is not what the curvature foretells
+    mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
+
+    @property
+    def settled(self) -> bool:
+        return not (self.drifting or self.kinked or self.mismatched)
 
 
 def firm_rows(run: Run, epoch: Epoch, metric: Metric) -> Mask:
@@ -87,15 +94,26 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         move = move * (RADII / length)
     slopes, slope_errors = move @ level, weighting.norms((noise @ frame @ level).T)
     terms = np.abs(gradient) + np.abs(run.program.exact.gradient(centre))
-    sloping = np.abs(slopes) > decisive * slope_errors + NIL * terms @ np.abs(frame @ level)
+    round_off = NIL * np.linalg.norm((terms / metric.scale)[run.program.curved])
+    round_off += NIL * terms @ np.abs(frame @ level)
+    sloping = np.abs(slopes) > decisive * slope_errors + round_off
     point = theta.clip(centre + frame @ move)
 
     # The step is only as good as the curvature, and as the quadratic that it assumes.
     strays = np.mean(np.sum(curvature.radii(offsets @ curvature.dual) ** 2, axis=1))
+    axes = curvature.axes.T @ vectors * np.sqrt(np.where(flat, 1.0, values)) @ curved @ curved.T
+    grain = ROUND_OFF * np.sqrt(centre @ (metric @ centre))
+    along = curvature.radii(shakes @ turn.T)
+    kinked = np.linalg.norm(shakes) > grain and (_kinked(shakes, RISK) or _any_kinked(along))
     doubt = MISJUDGED * length + NONLINEAR * (length**2 + strays)
-    axes = curvature.axes.T @ vectors * np.sqrt(np.where(flat, 1.0, values))
-    misjudged = doubt * axes @ curved @ curved.T / np.sqrt(max(len(axes), 1))
-    misjudged = np.vstack([misjudged, ROUND_OFF * np.sqrt(centre @ (metric @ centre)) * curved.T])
+    doubt = doubt / np.sqrt(max(len(axes), 1)) + AT_KINK * kinked
+    misjudged = np.vstack([doubt * axes, grain * curved.T])
+
+    # A long Newton step is to be trusted only where the path bears the curvature out.
+    mismatched = bool(np.any((values[~flat] < MATCH[0]) | (values[~flat] > MATCH[1])))
+    steps = np.abs(curvature.radii(turn @ (move @ curved @ curved.T)))
+    lagging = np.any(steps > decisive * weighting.norms(along.T))
+    lagging = lagging and np.linalg.norm(move @ curved) > grain
     spread = np.vstack([shakes, misjudged])
     pulls = np.vstack([noise, np.zeros((len(misjudged), theta.size))]) + spread @ image.T
 
@@ -119,14 +137,12 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
     released = curvature.firm & ~final.active
 
     path = float(np.mean(np.sum((found - gradient) * offsets, axis=1)))
-    kinked = _kinked(shakes)
     gap = _gap(shakes, freedom) + 2 * np.sum(misjudged**2)
     if kinked:  # by convexity alone, the average is within `path` of the best along the gradient
         gap += 2 * max(path, 0.0) + np.sqrt(len(shakes) * np.sum(shakes**2)) * np.linalg.norm(move)
-    for direction, error in zip((frame @ level).T, decisive * slope_errors, strict=True):
-        if error > NIL * terms @ np.abs(direction):
-            low, high = theta.extent(metric @ direction)
-            gap += error * (high - low)
+    for index in np.flatnonzero(decisive * slope_errors > round_off):
+        low, high = theta.extent(metric @ (frame @ level[:, index]))
+        gap += decisive * slope_errors[index] * (high - low)
 
     term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T)
     errors = Errors(
@@ -147,8 +163,9 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         float(gap),
         float(np.linalg.norm(np.nan_to_num(scatter))),
         curved.shape[1],
-        bool(too_far or sloping.any() or released.any()),
-        kinked,
+        bool(too_far or sloping.any() or released.any() or (lagging and (kinked or mismatched))),
+        bool(kinked),
+        mismatched,
     )
 
 
@@ -194,7 +211,11 @@ def _gap(shakes: Array, freedom: float) -> float:
     return float(total / 2 * special.fdtri(rank, rank * freedom, GAP_LEVEL))
 
 
-def _kinked(shakes: Array) -> bool:
+def _any_kinked(shakes: Array) -> bool:
+    return any(_kinked(column[:, None], RISK / shakes.shape[1]) for column in shakes.T)
+
+
+def _kinked(shakes: Array, risk: float) -> bool:
     """Whether steps differ by clearly more than the nets within a step do."""
     if not np.sum(shakes**2) > metrics.SMALLEST:
         return False
@@ -203,7 +224,7 @@ def _kinked(shakes: Array) -> bool:
     between = NETS * np.sum(means**2) / (count - 1)
     within = np.sum((steps - means) ** 2) / (count * (NETS - 1))
     rank = _rank(shakes)
-    chance = special.fdtri(rank * (count - 1), rank * count * (NETS - 1), 1 - RISK)
+    chance = special.fdtri(rank * (count - 1), rank * count * (NETS - 1), 1 - risk)
     return bool(between > max(KINK, chance) * within)
 
 

@@ -15,6 +15,7 @@ STEPS = 16  # in an epoch, up to twice as many: larger nets balance better, more
 MOST_STEPS = 256  # which keeps the records small
 LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is often seen and saved
 GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
+LEAST_ROWS = 1024  # a first epoch that is shorter teaches too little to pay for its review
 LEAST_GROWTH = 2.0  # below which more steps of the same epoch do better than a new one
 TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
 RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buys many more
@@ -23,10 +24,10 @@ WORTHWHILE = 0.1  # of an epoch's steps: fewer are not worth another review
 
 def first_rows(run: Run, belief: Belief, batch: int) -> float:
     """The rows for the first epoch, after a search whose batches had this size."""
-    least = NETS * LEAST_STEPS * batch
+    least, left = NETS * LEAST_STEPS * batch, available(run, belief)
     if run.tol is not None:
-        return min(least, available(run, belief))
-    return _toward_end(available(run, belief), max(least, review.probe_rows(run, belief, 0)))
+        return min(least, left)
+    return _toward_end(left, min(least, max(left / GROWTH, LEAST_ROWS)))
 
 
 def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:

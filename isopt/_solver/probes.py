@@ -9,13 +9,13 @@ from isopt._projection.nearest import nearest
 from isopt._solver import budget, metrics, weighting
 from isopt._solver.belief import Batch, Belief, Key, Reading
 from isopt._solver.method import Run
-from isopt._solver.secants import rise
 from isopt._types import Array, Mask
 
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 PILOT_CARRIERS = 64  # effective draws in a pilot, which tell its share to about a quarter
+SMOOTH = 0.5  # a change that shows in this share of the draws that matter needs no more radius
 LEAST_CARRIERS = 8  # with fewer a pilot says nothing
 
 
@@ -58,20 +58,20 @@ def widening(run: Run, belief: Belief, chart: Chart, axes: Array, rows: float, k
 
     The pilots may take `rows`.
     """
-    end, rate = run.evaluator.rows + rows, belief.rate
-    each = budget.kept_rows(run, min(2 * PILOT_CARRIERS / rate, rows / 4))
-    if each * rate < LEAST_CARRIERS:
+    end = run.evaluator.rows + rows
+    each = budget.kept_rows(run, min(2 * PILOT_CARRIERS / belief.rate, rows / 4))
+    if each * belief.rate < LEAST_CARRIERS:
         return 2.0  # the share that `axes` aim for at a plain kink is half the target
-    rng, basis = np.random.default_rng(key), chart.basis[: run.program.sampled]
+    rng = np.random.default_rng(key)
+    gauge = chart.basis[: run.program.sampled, : chart.curved] @ (axes / np.sum(axes**2, axis=0))
     factor, best, best_share = 1.0, 1.0, 0.0
     for pilot in range(PILOTS):
         if run.evaluator.rows + 2 * each > end:
             return best if best_share else factor
-        direction = rng.standard_normal(chart.curved)
         batch = Batch(run, belief, each, (*key, pilot))
-        direction *= factor / np.linalg.norm(direction)
+        direction = rng.choice([-factor, factor], chart.curved) / np.sqrt(chart.curved)
         low, high = map(batch.read, chart.ends(axes @ direction))
-        share = _changed_share(batch, low, high, basis)
+        share = _changed_share(batch, low, high, gauge)
         if share >= CROSSING / 3:
             return factor * max(CROSSING / share, 1)
         if share > 1.5 * best_share:  # else the draws that can change at all already have
@@ -80,9 +80,14 @@ def widening(run: Run, belief: Belief, chart: Chart, axes: Array, rows: float, k
     return best
 
 
-def _changed_share(batch: Batch, low: Reading, high: Reading, basis: Array) -> float:
-    total, squares = rise(batch, batch.change(low, high))
-    carriers = max(weighting.effective(batch.weighted(end.sizes(basis))) for end in (low, high))
-    if squares == 0:
-        return float(total > 0 or (not carriers and batch.run.program.exact.curved))
-    return min(total**2 / squares / max(carriers, 1.0), 1.0)
+def _changed_share(batch: Batch, low: Reading, high: Reading, gauge: Array) -> float:
+    """The size of the change over that of the gradients; 1 if it is as smooth as they are."""
+    change = batch.change(low, high)
+    changed = batch.weighted(change.sizes(gauge))
+    whole = batch.weighted(low.sizes(gauge)) + batch.weighted(high.sizes(gauge))
+    shared = weighting.norms(np.array(change.constants) @ gauge).sum()
+    if shared > changed.sum() or weighting.effective(changed) > SMOOTH * weighting.effective(whole):
+        return 1.0
+    if not whole.any():
+        return float(batch.run.program.exact.curved)
+    return min(2 * changed.sum() / whole.sum(), 1.0)

@@ -40,7 +40,7 @@ class Verdict:
     def unsettled(self) -> bool:
         """Whether the point, the metric or the samplers have yet to come to rest."""
         answer = self.estimate
-        return self.unreached or (answer is not None and (answer.drifting or answer.kinked))
+        return self.unreached or (answer is not None and not answer.settled)
 
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
@@ -51,7 +51,7 @@ def cost(run: Run, belief: Belief, rows: float) -> float:
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
     free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
     wanted = (CROSSINGS[0] + CROSSINGS[1] * free) * 2 / (probes.CROSSING * belief.rate)
-    least = min(wanted, SMALL_SHARE * budget.total(run))
+    least = min(wanted, rows, SMALL_SHARE * budget.total(run))
     return max(PROBE_SHARE * rows, least, 2 * curvatures.least_rows(free))
 
 
@@ -71,8 +71,7 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     batch = Batch(run, belief, rows, key)
     reading = batch.read(belief.point)
     rows = min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - exploration.cost(run))
-    path = np.array([record.point for record in epoch.records])
-    curvature = curvatures.measure(batch, reading, belief, firm, path, rows)
+    curvature = curvatures.measure(batch, reading, belief, firm, epoch, rows)
     if curvature is None:
         return belief, unmeasured
     answer = estimate(run, epoch, curvature, belief.metric)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isopt._projection.metric import Metric
-from isopt._solver import budget, exploration, line_search, metrics, secants, weighting
+from isopt._solver import budget, exploration, line_search, metrics, secants, tilting, weighting
 from isopt._solver.belief import Batch, Belief, Key, Reading, gauged, resampled
 from isopt._solver.line_search import Line, Trial
 from isopt._solver.method import Run
@@ -27,6 +27,7 @@ OUTLIER = 5.0  # standard errors that no coordinate's gradient exceeds by chance
 ROUND_OFF = 1e-9  # of a gradient's terms, where there is no noise
 CALM_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
+OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 
@@ -59,6 +60,10 @@ class Search:
 def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tuple[Belief, Search]:
     rng = np.random.default_rng(key)
     batch = Batch(run, belief, search.rows(run), key)
+    if belief.mu.size and max(draws.log_ratio.max() for draws in batch.draws) < OUT_OF_SIGHT:
+        nearer = _nearer(run, belief)
+        if not np.allclose(nearer.mu, belief.mu):
+            return nearer, search
     here = batch.read(belief.point)
     gradient = run.program.exact.gradient(belief.point).copy()
     gradient[: here.mean.size] += here.mean
@@ -184,5 +189,13 @@ def _run_away(
         if found := _discovered(replace(belief, gauge=ray), search, batch, reading, rng):
             return replace(found[0], gauge=belief.gauge), found[1]
     if search.growth < RETRIALS and search.grown().rows(batch.run) > batch.rows:
-        return belief, replace(search.grown(), calm=0)
+        return _nearer(batch.run, belief), replace(search.grown(), calm=0)
+    if search.discoveries >= DISCOVERIES:  # the samplers cannot be trusted to tell
+        return belief, search.ended()
     return belief, replace(search, unbounded=True)
+
+
+def _nearer(run: Run, belief: Belief) -> Belief:
+    """The belief with mu halfway back to plain sampling, as far as M allows."""
+    halfway = (belief.mu + tilting.neutral(run.program)) / 2
+    return replace(belief, mu=run.mu.minimise(0 * halfway, halfway, belief.mu_metric).point)

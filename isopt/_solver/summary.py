@@ -20,6 +20,7 @@ class Sizes:
     """Sums over draws of a = w |v|, where w is the likelihood ratio and v a draw's vector."""
 
     rows: int
+    carriers: int  # with a > 0
     total: Array  # of w v
     first: float  # of a
     second: float  # of a**2
@@ -30,11 +31,13 @@ class Sizes:
     def of(cls, vectors: Array, weights: Array) -> Sizes:
         norms = weighting.norms(vectors)
         a = weights * norms
-        return cls(len(a), weights @ vectors, a.sum(), a @ a, a @ norms, _largest(a[a > 0]))
+        some = a[a > 0]
+        return cls(len(a), len(some), weights @ vectors, a.sum(), a @ a, a @ norms, _largest(some))
 
     def __add__(self, other: Sizes) -> Sizes:
         return Sizes(
             self.rows + other.rows,
+            self.carriers + other.carriers,
             self.total + other.total,
             self.first + other.first,
             self.second + other.second,
