@@ -18,7 +18,7 @@ LEAST_GAIN = 0.25  # nats that a spread must earn, since a plain shift keeps the
 EDGE = 0.25  # beyond a plane at c, the variance is about 1 / (1 + c²); this share of that is thin
 MARGIN = 1.3  # fitted narrow spreads are widened, since too narrow costs far more than too wide
 THINNEST = 1e-7  # of a spread, so that its square survives beside 1
-DRAWS_PER_AXIS = 1.5  # effective draws for each dimension, below which no new axes are sought
+DRAWS_PER_AXIS = 1.1  # effective draws for each dimension, below which no new axes are sought
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,14 +142,13 @@ def _shape(mean: Array, old: Part | None, z: Array, weights: Array, noise: float
         variances = ((axes @ z) ** 2).sum(axis=1)
 
     # Noise alone scatters the variances between Marchenko and Pastur's two edges.
-    chance = np.exp(4 * np.sqrt(noise))
     bulk = total / dimension if stretch(total / dimension) * dimension > LEAST_GAIN else 1.0
     if len(axes) == dimension <= MOST_AXES:  # there is room for each narrow axis to stand alone
         bulk = max(bulk, 1.0)
     thin = EDGE * bulk / (1 + (axes @ centroid) ** 2 / bulk)
-    narrow = variances * chance < (1 - blur) ** 2 * thin
+    narrow = variances * np.exp(4 * np.sqrt(noise)) < (1 - blur) ** 2 * thin
     spike = dimension * weights.max() if blur else 0.0  # what one heavy draw adds along itself
-    wide = variances > ((1 + blur) ** 2 * chance + spike) * bulk
+    wide = variances > ((1 + blur) ** 2 + spike) * (1 + np.sqrt(noise)) * bulk
     gains = stretch(variances / bulk) * (narrow | wide)
     chosen = np.argsort(-gains)[: min(MOST_AXES, np.count_nonzero(gains > LEAST_GAIN))]
 
