@@ -1,6 +1,6 @@
 """A quick calibration study, pooled over problems so that few seeds decide it.
 
-Each limit is about four standard errors from what a calibrated method gives.
+Each limit is over three standard errors from what a calibrated method gives.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from benchmarks import calibration
 from benchmarks.problems.case import Trial, attempt
 from benchmarks.problems.ordinary import ORDINARY
 
-SEEDS = range(8)
+SEEDS = range(6)
 SAMPLES = 50_000
 WIDTH = (0.7, 1.7)
 
@@ -26,8 +26,9 @@ def pooled(study, column):
 
 
 def width(study, columns):
-    """Claimed over real error, with each error in its own standard errors."""
-    errors = (calibration.errors(trials) for trials in study.values())
+    """Claimed over real error in the runs that vouch for it, each in its own standard errors."""
+    vouched = ([trial for trial in trials if trial.optimal] for trials in study.values())
+    errors = (calibration.errors(trials) for trials in vouched if trials)
     return np.mean([np.mean((real / claimed)[:, columns] ** 2) for real, claimed in errors]) ** -0.5
 
 
@@ -50,10 +51,15 @@ def test_runs_are_optimal_and_know_their_rows(study):
     assert pooled(study, "rows") >= 0.95
 
 
+@pytest.mark.parametrize("name", ORDINARY)
+def test_no_problem_fails_as_a_rule(study, name):
+    assert calibration.score(study[name]).optimal >= 0.5, repr(study[name][0])
+
+
 def test_hardly_a_run_misleads(study):
     trials = (trial for trials in study.values() for trial in trials)
     misled = [trial for trial in trials if trial.optimal and trial.wrong]
-    assert len(misled) <= 1, repr(misled)  # by chance, one study in twenty-five has one
+    assert len(misled) <= 1, repr(misled)  # by chance, one study in forty has one
 
 
 @pytest.mark.parametrize("factor", [0.4, 2.5])

@@ -53,12 +53,14 @@ def test_very_uneven_scenario_weights(seed):
         return np.maximum(-(x @ w) - t, 0) / 0.05
 
     shortfall = isopt.Expectation(grad, [w, t], isopt.Empirical(returns, weights), value)
-    result = isopt.Problem(cp.Minimize(t + shortfall), rules).solve(samples=200_000, seed=seed)
-    assert result.status == "optimal"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", isopt.AccuracyWarning)  # the status is checked last
+        result = isopt.Problem(cp.Minimize(t + shortfall), rules).solve(samples=200_000, seed=seed)
     assert exact.value - least <= result.gap + 1e-7
     assert result.gap < 0.05 * returns.std()
     low, high = result.interval(level=SURE)
     assert low - 1e-7 <= least <= high + 1e-7
+    assert result.status == "optimal", f"gap {exact.value - least:.2g}, bound {result.gap:.2g}"
 
 
 def test_a_quantile_far_from_zero():

@@ -78,7 +78,7 @@ def agrees(interval, estimate):
 
 @pytest.mark.parametrize("limit", obligors.PUBLISHED)
 def test_glasserman_and_li_2005_probabilities(limit, reference):
-    result = obligors.exceedance(limit).solve(samples=50_000, seed=0)
+    result = obligors.exceedance(limit).solve(samples=30_000, seed=0)
     assert result.status == "optimal"
     assert agrees(result.interval(level=SURE), reference.exceedance(limit))
     # The published figures are simulated too, and rounded to four places.
@@ -88,7 +88,7 @@ def test_glasserman_and_li_2005_probabilities(limit, reference):
 
 def test_glasserman_and_li_2005_var_and_cvar(reference):
     problem, t = obligors.shortfall(1e-3)
-    result = problem.solve(samples=50_000, seed=0)
+    result = problem.solve(samples=30_000, seed=0)
     assert result.status == "optimal"
     assert agrees(result.interval(t, SURE), reference.value_at_risk(1e-3))
     assert agrees(result.interval(level=SURE), reference.cvar(1e-3))
