@@ -31,8 +31,13 @@ UNBOUNDED = (
 )
 
 
-def doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float) -> list[str]:
-    """`missed` is the mass that the samplers do not reach, in standard errors."""
+def lasting_doubts(
+    epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float
+) -> list[str]:
+    """Those that no earlier epoch is free of.
+
+    `missed` is the mass that the samplers do not reach, in standard errors.
+    """
     found = []
     if missed > MISSED:
         found.append(
@@ -45,28 +50,11 @@ def doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float
             "The gradient falls along its own direction, so the objective is not convex there. "
             "Check the gradient's sign, and the expectation's `curvature`."
         )
-    if estimate.drifting:
-        found.append(
-            "The answer is not stationary: fresh draws still show a slope along the constraints "
-            "that bind. Raise `samples`. If it stays so, check that the optimum is attained."
-        )
     total = sum(sizes.second for sizes in epoch.sizes)
-    effective = effective_samples(epoch)
     if epoch.gauge is None and total == 0 and not np.nan_to_num(estimate.terms).any():
         found.append(
             "Every draw had a value of zero, far into the tails too. The event is impossible, or "
             "too rare or too thin to be found. Check the oracle, or choose a family that covers it."
-        )
-    elif total > 0 and effective < EFFECTIVE + 4 * estimate.free:
-        found.append(
-            f"Only {effective:.0f} effective draws are behind the answer, too few for its error "
-            "bars. Raise `samples`. If you chose the family, pass the bare law or loosen the "
-            "constraints on mu."
-        )
-    elif curvature.crossings < CROSSINGS + 2 * estimate.free:
-        found.append(
-            f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "
-            "for the error bars. Raise `samples`."
         )
     for name, streams in ("gradients", epoch.sizes), ("values", epoch.value_sizes):
         second = sum(sizes.second for sizes in streams)
@@ -78,6 +66,28 @@ def doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate, missed: float
                 "law instead. Otherwise check that the expectation is finite."
             )
             break
+    return found
+
+
+def passing_doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate) -> list[str]:
+    """Those about this epoch alone."""
+    found, effective = [], effective_samples(epoch)
+    if estimate.drifting:
+        found.append(
+            "The answer is not stationary: fresh draws still show a slope along the constraints "
+            "that bind. Raise `samples`. If it stays so, check that the optimum is attained."
+        )
+    if 0 < effective < EFFECTIVE + 4 * estimate.free:
+        found.append(
+            f"Only {effective:.0f} effective draws are behind the answer, too few for its error "
+            "bars. Raise `samples`. If you chose the family, pass the bare law or loosen the "
+            "constraints on mu."
+        )
+    elif curvature.crossings < CROSSINGS + 2 * estimate.free:
+        found.append(
+            f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "
+            "for the error bars. Raise `samples`."
+        )
     return found
 
 

@@ -26,8 +26,8 @@ START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
 CLOSE = 0.01  # of that radius: the exact part has no noise, and may bend sharply
-SOFTENING = 16.0  # the most that a metric softens in one direction at one time
-HALVES = 2
+SOFTENING = 16.0  # of a metric along a flat direction; a well-measured one may soften by more
+HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Curvature:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
+    middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     crossings: float  # the effective draws behind it; infinite if it has no noise
     convex: bool
 
@@ -66,7 +67,8 @@ def measure(
         return None
     chart = Chart(run, reading.point, firm, belief.metric)
     count, image = chart.curved, np.zeros_like(chart.basis)
-    axes, crossings, convex = np.zeros((image.shape[1], count)), np.inf, True
+    axes, middles = np.zeros((image.shape[1], count)), np.zeros((0, image.shape[1]))
+    crossings, convex = np.inf, True
     if least_rows(count) > budget.allowed(run):
         return None
     if count:
@@ -75,8 +77,10 @@ def measure(
         spare = (rows - least_rows(count)) / 3
         axes *= probes.widening(run, belief, chart, axes[:count], spare, (*key, 0))
         rows = end - run.evaluator.rows
-        image[:, :count], crossings, convex = _probe(run, belief, chart, axes[:count], rows, key)
-    return Curvature(firm, chart.basis, chart.dual, image, axes, crossings, convex)
+        found = _probe(run, belief, chart, axes[:count], rows, key)
+        image[:, :count], (places, gradients), crossings, convex = found
+        middles = (gradients - (places - chart.centre) @ chart.dual @ image.T) @ chart.basis
+    return Curvature(firm, chart.basis, chart.dual, image, axes, middles, crossings, convex)
 
 
 def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: Epoch) -> Array:
@@ -96,16 +100,18 @@ def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: E
 
 def _probe(
     run: Run, belief: Belief, chart: Chart, axes: Array, rows: float, key: Key
-) -> tuple[Array, float, bool]:
-    """H on the curved directions, the draws behind it, and whether it is that of a convex loss."""
+) -> tuple[Array, Array, float, bool]:
+    """H on the curved directions, the probes' midpoints and mean gradients, and H's credentials."""
     count, sampled, exact = chart.curved, run.program.sampled, run.program.exact
-    share = rows / (2 * HALVES * count)
-    each = max(budget.power_of_two(min(share, run.evaluator.chunk)), LEAST_GRAIN)
-    length = max(int(count * share / each), count)  # probes in a half
+    half_rows = rows / (2 * HALVES)
+    each = budget.power_of_two(min(half_rows / max(count, LEAST_PROBES), run.evaluator.chunk))
+    each = max(each, LEAST_GRAIN)
+    length = max(int(half_rows / each), count)  # probes in a half
     rng, lengths = np.random.default_rng(key), np.linalg.norm(axes, axis=0)
     basis, dual = (part[:, :count] @ (axes / lengths) for part in (chart.basis, chart.dual))
     steps = np.zeros((HALVES, length, count))  # along the axes, in units of their lengths
     changes, exact_changes = np.zeros((2, HALVES, length, chart.centre.size))
+    middles = np.zeros((2, *changes.shape))
     shape, total, squares = np.zeros_like(basis), 0.0, 0.0
     pending: list[Array] = []
     for half, index in np.ndindex(HALVES, length):
@@ -113,7 +119,10 @@ def _probe(
             directions = np.linalg.qr(rng.standard_normal((count, count)))[0]
         batch = Batch(run, belief, each, (*key, half + 1, index))
         low, high = chart.ends(axes @ directions[index % count])
-        change = batch.change(batch.read(low), batch.read(high))
+        before, after = batch.read(low), batch.read(high)
+        change = batch.change(before, after)
+        middles[:, half, index] = (low + high) / 2, exact.gradient((low + high) / 2)
+        middles[1, half, index, :sampled] += before.mean + change.mean / 2
         steps[half, index] = change.point @ dual / lengths
         changes[half, index, :sampled] = change.mean
         if exact.curved:
@@ -132,7 +141,8 @@ def _probe(
         image += _regressed(np.vstack(steps), np.vstack(exact_changes), 0 * shape) / lengths
     rises = np.sum(steps * ((changes + exact_changes) @ basis / lengths), axis=2)
     convex = bool(rises.sum() >= -np.abs(rises).sum() / 2)
-    return image @ (axes / lengths).T, total**2 / squares if squares > 0 else np.inf, convex
+    crossings = total**2 / squares if squares > 0 else np.inf
+    return image @ (axes / lengths).T, middles.reshape(2, HALVES * length, -1), crossings, convex
 
 
 def _regressed(steps: Array, changes: Array, prior: Array) -> Array:
@@ -144,8 +154,8 @@ def _blended(
     shape: Array, steps: Array, changes: Array, lengths: Array, basis: Array, dual: Array
 ) -> Array:
     """H @ basis, from the summed secants' image `shape` and the probes' mean changes."""
-    foretold = np.sum(steps * ((steps * lengths) @ (shape.T @ basis) / lengths))
-    seen = np.sum(steps * (changes @ basis / lengths))
+    foretold = np.sum(shape * basis)
+    seen = np.sum(_regressed(np.vstack(steps), np.vstack(changes), 0 * shape) / lengths * basis)
     if not (seen > 0 and foretold > 0):
         return np.zeros_like(shape)
     shape = shape * (seen / foretold)
@@ -173,12 +183,13 @@ def steering(run: Run, metric: Metric, curvature: Curvature) -> Metric:
     """The metric with the measured Hessian in place of its own on the face."""
     values, vectors = np.linalg.eigh(curvature.hessian)
     dual, image = curvature.dual @ vectors, curvature.image @ vectors
-    stiff = values > 1 / SOFTENING
-    factor = dual / np.sqrt(SOFTENING)
+    softest = 1 / np.clip(curvature.crossings / max(values.size, 1), SOFTENING, SOFTENING**3)
+    stiff = values > softest
+    factor = dual * np.sqrt(np.where(values > NIL, softest, 1 / SOFTENING))
     factor[:, stiff] = image[:, stiff] / np.sqrt(values[stiff])
     # Few draws spread the eigenvalues out, and a metric that is too soft makes steps unstable.
     trust = 1 / (1 + 2 * values.size / max(curvature.crossings, 1.0))
-    factor *= np.clip(values, 1 / SOFTENING, 1.0) ** ((trust - 1) / 2)
+    factor *= np.clip(values, softest, 1.0) ** ((trust - 1) / 2)
     old = metric.full_diagonal()
     fitted = metrics.fit(
         lambda x: metric @ x - dual @ (dual.T @ x) + factor @ (factor.T @ x),

@@ -23,6 +23,7 @@ from isopt._solver.trace import Entry, Position, Trace
 from isopt._types import Array
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
+PINNED = 1e-7  # relative error, at which a kink is refined no further
 SEARCH_SHARE = 0.5  # of what is left when a search begins, at most
 
 
@@ -35,9 +36,11 @@ class State:
     far: float  # a size of point that means the problem is unbounded
     search: Search | None
     search_began: int = 0  # rows
+    separable: bool = False  # as the last search found
     epoch: Epoch | None = None
     reviewed: bool = False
     verdict: Verdict | None = None  # on the last epoch that was reviewed
+    best: Verdict | None = None  # the one that is reported
     steps: int = 0
 
 
@@ -72,7 +75,7 @@ class Default:
         return after and replace(after, steps=state.steps + 1)
 
     def outcome(self, run: Run, state: State) -> Outcome:
-        program, belief, verdict = run.program, state.belief, state.verdict
+        program, belief, verdict = run.program, state.belief, state.best
         mu = belief.mu if state.epoch is None else state.epoch.mu.point
         unbounded = state.search is not None and state.search.unbounded
         outcome = Outcome(
@@ -123,7 +126,8 @@ def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     if not budget.affords(run, 2 * batch):
         return None
     belief, search = searches.step(run, belief, search, key, state.far)
-    return replace(state, belief=belief, search=search, trace=state.trace.add(_entry(run, belief)))
+    trace = state.trace.add(_entry(run, belief))
+    return replace(state, belief=belief, search=search, separable=search.separable, trace=trace)
 
 
 def _begin(run: Run, state: State, rows: float) -> State | None:
@@ -143,7 +147,8 @@ def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
     if enough and (over or (run.tol is not None and _meets(run, _interim(run, state)))):
         belief, verdict = review.review(run, state.belief, epoch, key)
         trace = state.trace.add(_entry(run, belief))
-        return replace(state, belief=belief, verdict=verdict, reviewed=True, trace=trace)
+        best = review.better(state.best, verdict)
+        return replace(state, belief=belief, verdict=verdict, best=best, reviewed=True, trace=trace)
     if not budget.affords(run, rows):
         return None
     belief, epoch = epochs.step(run, state.belief, epoch, key)
@@ -158,11 +163,11 @@ def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
 def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State | None:
     """After a review: stop, search again, begin a new epoch, or lengthen this one."""
     answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
-    if not verdict.doubts and _meets(run, answer):
+    if not verdict.doubts and (_meets(run, answer) or _pinned(answer)):
         return None
     lost = answer is not None and answer.drifting and not answer.kinked
     if lost and plan.available(run, state.belief) > verdict.rows / SEARCH_SHARE:
-        search = Search(least=epoch.rows, rough=False, informed=True)
+        search = Search(least=epoch.rows, rough=False, separable=state.separable, informed=True)
         return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
     # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
     worth = SEARCH_SHARE if verdict.unsettled and verdict.doubts else 1.0
@@ -177,6 +182,13 @@ def _meets(run: Run, answer: Estimate | None) -> bool:
     return run.tol is not None and answer is not None and answer.gap < run.tol
 
 
+def _pinned(answer: Estimate | None) -> bool:
+    """Whether the answer lies at a kink, to more digits than anyone needs."""
+    if answer is None or not answer.kinked or answer.errors.flat.size:
+        return False
+    return bool(np.all(np.abs(answer.errors.point) <= PINNED * np.abs(answer.point)))
+
+
 def _interim(run: Run, state: State) -> Estimate | None:
     """The answer of an unfinished epoch, by the last one's curvature, if it beats that one's."""
     epoch, verdict = state.epoch, state.verdict
@@ -185,9 +197,10 @@ def _interim(run: Run, state: State) -> Estimate | None:
     curvature = verdict.curvature
     if curvature is None or len(epoch.records) < plan.LEAST_STEPS or epoch.spent <= verdict.rows:
         return None
-    if (curvature.firm & ~epoch.held).any():
+    if verdict.unsettled or (curvature.firm & ~epoch.held).any():
         return None
-    return estimate(run, epoch, curvature, state.belief.metric)
+    answer = estimate(run, epoch, curvature, state.belief.metric)
+    return answer if answer.settled else None
 
 
 def _nearest(projector: Projector, guess: Array) -> tuple[Array, Metric]:

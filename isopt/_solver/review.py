@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._solver import budget, checks, exploration, probes
+from isopt._solver import budget, checks, exploration, probes, weighting
 from isopt._solver import curvature as curvatures
 from isopt._solver.belief import Batch, Belief, Key, gauged, resampled
 from isopt._solver.curvature import Curvature
@@ -21,6 +21,8 @@ LESSON_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are
 LESSON_ROWS = 16384  # and at most
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, for that
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
+SETBACK = 4.0  # a gap this many times the last is a setback, not chance
+AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
 SHARPENING = 3.0  # at a kink, the next epoch's steps are shorter by this
 
 
@@ -31,6 +33,7 @@ class Verdict:
     curvature: Curvature | None
     estimate: Estimate | None
     doubts: tuple[str, ...]
+    lasting: bool  # some doubt is about the problem or the samplers, and so about any epoch
     unreached: bool  # the samplers missed something, and may since have changed
     rows: int  # behind the answer
     effective_samples: float
@@ -41,6 +44,20 @@ class Verdict:
         """Whether the point, the metric or the samplers have yet to come to rest."""
         answer = self.estimate
         return self.unreached or (answer is not None and not answer.settled)
+
+
+def better(old: Verdict | None, new: Verdict) -> Verdict:
+    """The verdict to report: the new one, unless it went astray and leaves the old one standing."""
+    if old is None or old.estimate is None or old.doubts or new.lasting or new.unreached:
+        return new
+    if new.estimate is None:
+        return old
+    if not new.doubts and new.estimate.gap <= SETBACK * old.estimate.gap:
+        return new
+    errors = old.estimate.errors
+    room = AGREEMENT * weighting.norms(errors.point.T) + probes.NIL * np.abs(old.estimate.point)
+    agrees = (np.abs(new.estimate.point - old.estimate.point) <= room) | errors.flat.any(axis=0)
+    return old if agrees.all() else new
 
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
@@ -64,7 +81,7 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
     belief = replace(belief, point=epoch.average, active=firm, mu=epoch.mu.point)
     belief = replace(belief, rate=figures[1] / epoch.spent or 1.0)
-    unmeasured = Verdict(None, None, (checks.UNMEASURED,), False, *figures)
+    unmeasured = Verdict(None, None, (checks.UNMEASURED,), False, False, *figures)
     rows = _lesson_rows(run, epoch.spent)
     if rows > budget.allowed(run):
         return belief, unmeasured
@@ -84,7 +101,8 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     reach = max(answer.error * epoch.spent, exploration.BEYOND * top[-SEEN])
     explored, missed = exploration.explore(belief, batch, reading, error, reach, rng)
     excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
-    doubts = checks.doubts(epoch, curvature, answer, excess)
+    lasting = checks.lasting_doubts(epoch, curvature, answer, excess)
+    doubts = (*lasting, *checks.passing_doubts(epoch, curvature, answer))
     unreached = excess > exploration.HARMLESS
     if unreached:
         answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
@@ -95,7 +113,7 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(resampled(moved, batch, reading, rng), mu=belief.mu)
     moved = moved.stiffened(SHARPENING) if answer.kinked else moved
-    return moved, Verdict(curvature, answer, tuple(doubts), unreached, *figures)
+    return moved, Verdict(curvature, answer, doubts, bool(lasting), unreached, *figures)
 
 
 def _widened(answer: Estimate, by: float) -> Estimate:

@@ -37,6 +37,7 @@ class Search:
     least: int = 0  # rows in a batch, if more than usual
     growth: int = 0  # doublings of the batch for want of draws that matter
     rough: bool = True  # the metric has met no curvature yet
+    separable: bool = True  # no step has shown one coordinate's slope to depend on another
     informed: bool = False  # some batch has had enough draws that matter
     calm: int = 0
     setbacks: int = 0
@@ -164,6 +165,11 @@ def _moved(
     if lesson.change is not None:
         exact = run.program.exact
         exact_change = exact.gradient(lesson.reading.point) - exact.gradient(here.point)
+        if search.separable:
+            taught = belief.metric.scaled(1 / lesson.stride)
+            metric = secants.separable(taught, batch, lesson.change, exact_change)
+            search = replace(search, separable=metric is not None)
+    if lesson.change is not None and metric is None:
         face = run.theta.face(lesson.active & belief.active, belief.metric)
         sketch = metrics.sketch(face, belief.metric, run.program.curved, rng)
         metric = secants.updated(

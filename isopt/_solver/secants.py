@@ -15,6 +15,7 @@ from isopt._solver.belief import Batch, Reading
 from isopt._types import Array
 
 GLANCING = 0.2  # of the usual cosine between y and s: a smaller one would give an outlier
+UNSEEN = 4.0  # a coordinate that met no curvature goes this much further at the next step
 RENEWAL = 0.5  # the most that one step's secants replace of a metric
 
 
@@ -40,6 +41,26 @@ def rise(batch: Batch, change: Reading) -> tuple[float, float]:
     step = change.point[: change.mean.size]
     parts = batch.weighted([np.abs(rest @ step) for rest in change.rests])
     return float(parts.sum() + np.abs(np.dot(change.constants, step)).sum()), float(parts @ parts)
+
+
+def separable(metric: Metric, batch: Batch, change: Reading, exact_change: Array) -> Metric | None:
+    """A diagonal metric after a step, if each coordinate's slope went that coordinate's way.
+
+    A sum of losses in one coordinate each always passes, on every draw. Its scales may differ by
+    many orders of magnitude, which a dense update would find one at a time.
+    """
+    step, sampled = change.point, change.mean.size
+    ways = np.sign(step)
+    if any(np.any(np.abs(raw) != raw * ways[:sampled]) for raw in change.raw):
+        return None
+    if np.any(np.abs(exact_change) != exact_change * ways):
+        return None
+    y = exact_change.copy()
+    y[:sampled] += change.mean
+    old = metric.full_diagonal()
+    seen = np.divide(y, step, out=old.copy(), where=step != 0)
+    new = np.where(seen > 0, np.sqrt(np.abs(seen) * np.maximum(seen, old / UNSEEN)), old / UNSEEN)
+    return metrics.with_followers(Metric.of_diagonal(new), batch.run.program)
 
 
 def updated(

@@ -43,3 +43,9 @@ def effective(sizes: Array) -> float:
         return 0.0
     sizes = sizes / largest
     return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def replicates(rows: Array) -> Array:
+    """Rows whose Gram matrix is the covariance of the mean of these independent ones."""
+    rows = rows - rows[0]  # exactly zero where all agree
+    return (rows - rows.mean(axis=0)) / np.sqrt(len(rows) * (len(rows) - 1))

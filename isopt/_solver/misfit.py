@@ -1,0 +1,64 @@
+"""How far the quadratic model can be trusted, judged by the path and by the probes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from isopt._solver import weighting
+from isopt._solver.epoch import NETS
+from isopt._solver.newton import RISK, Newton
+from isopt._types import Array
+
+MISJUDGED = 0.1  # the share of a Newton step by which the curvature may be off
+NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
+SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
+JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
+LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
+MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    doubts: Array  # the model's own error along each of the probes' axes, in radii
+    kinked: bool  # the gradient jumps somewhere within the probes
+    retreating: bool  # from a kink, along a slope that nothing within the probes ends
+    mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
+
+
+def misfit(newton: Newton) -> Misfit:
+    curvature, values = newton.curvature, newton.values[~newton.flat]
+    mismatched = bool(np.any((values < MATCH[0]) | (values > MATCH[1])))
+    if not len(newton.axes):
+        return Misfit(np.zeros(0), False, False, mismatched)
+    reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
+    strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
+    smooth = reach * (MISJUDGED * newton.length + NONLINEAR * (newton.length**2 + strays))
+
+    # A path that crosses a kink scatters far more from step to step than within a step.
+    shakes = newton.radii(newton.shakes)
+    steps = shakes.reshape(-1, NETS, shakes.shape[1]) * np.sqrt(len(shakes))
+    means, count = steps.mean(axis=1, keepdims=True), len(steps)
+    between = NETS * np.sum(means**2, axis=(0, 1)) / (count - 1)
+    within = np.sum((steps - means) ** 2, axis=(0, 1)) / (count * (NETS - 1))
+    chance = special.fdtri(count - 1, count * (NETS - 1), 1 - RISK / between.size)
+    crossed = (between > max(SCATTER, chance) * within) & (between > (JUMP * reach) ** 2)
+
+    # A path that stays on one side of it has another gradient than the probes' ends have.
+    own = newton.radii(-newton.gradient @ newton.frame)
+    shifts = newton.radii(-curvature.middles @ newton.turn) - own
+    shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
+    error = np.hypot(error, weighting.norms(shakes.T))
+    sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
+    straddled = np.abs(shift) > np.maximum(LOPSIDED * reach, sure * error)
+
+    step = newton.radii(newton.move)
+    sloping = np.abs(step) > newton.decisive * weighting.norms(shakes.T)
+    return Misfit(
+        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift),
+        bool(np.any(crossed | straddled)),
+        bool(np.any(straddled & sloping & (step * shift > 0))),
+        mismatched,
+    )
