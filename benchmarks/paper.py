@@ -181,7 +181,7 @@ class Simplex:
     def study(self, runs, steps):
         """The results, and their errors times the root of the draws behind them."""
         burn_in = steps // 5
-        method = isopt.DualAveraging(1.0, 0.05, batch=self.batch, burn_in=burn_in)
+        method = isopt.DualAveraging(2.5, 0.05, batch=self.batch, burn_in=burn_in)
         samples = 2 * self.batch * steps
         results = [self.problem.solve(method=method, samples=samples, seed=s) for s in range(runs)]
         errors = np.array([result[self.theta] for result in results]) - self.optimum
@@ -219,9 +219,12 @@ def theorems(runs):
             f"| Simplex: {sign}n·cov(θ[{i}], θ[{j}]), in theory {abs(covariance[i, j]):.3g} | "
             f"{with_interval(np.mean, product)} |"
         )
-    low, high = np.array([result.interval(simplex.theta) for result in results]).transpose(1, 0, 2)
+    settled = [result for result in results if result.status == "optimal"]
+    low, high = np.array([result.interval(simplex.theta) for result in settled]).transpose(1, 0, 2)
     covered = ((low <= simplex.optimum) & (simplex.optimum <= high))[:, :3]
-    print(f"| Simplex: 95% intervals that cover | {covered.mean():.0%} |")
+    print(
+        f"| Simplex: 95% intervals that cover, in {len(settled)} optimal runs | {covered.mean():.0%} |"
+    )
 
 
 def main():

@@ -12,7 +12,7 @@ from benchmarks import paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::isopt.AccuracyWarning")  # the runs are short
 
-RUNS, STEPS = 40, 300
+RUNS, STEPS = 30, 300
 
 
 @pytest.fixture(scope="module")

@@ -22,12 +22,12 @@ from isopt._solver.textbook_step import Rule
 from isopt._types import Array, Mask
 
 WAVES = 8  # more would be as quick as the iterates' own memory, and understate the error
-WANDERING = 0.75  # their share of the variance in a path that drifts; a random walk's is 0.94
+MEMORIES = 18  # that a settled path spans; a random walk seems to in one run of a hundred
 BIAS = 0.6  # a known offset counts as a standard error of this share of it, so 95% covers it
 CLEAR = 3.0  # a multiplier of this many standard errors is beyond the noise
 TOUCHED = 0.01  # a row that binds this share of the later iterates may bind the optimum
 CARRIERS = 30  # draws that carry the gradient's variance, before a mean is close to normal
-KICKS = 5  # such draws within the iterates' memory; with fewer, each throws them far out
+KICKS = 2.5  # such draws in each memory; with fewer, each throws the iterates far out
 SWAMPED = 10.0, 0.01  # early iterates that move the average by so many errors, and by this share
 ROUND_OFF = 1e-11  # the relative size of a move that is none
 
@@ -66,20 +66,21 @@ def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, poin
     program, whole = run.program, path.segments
     later = Record(*(field[len(field) // 2 :] for field in whole))
     size = np.abs(np.r_[path.theta_origin, point, last.pull]).max(initial=0)  # sets the round-off
-    shares = _slow_shares(whole.theta, size)[: program.declared]
+    memories = _memories(whole.theta, size)
+    memories[program.declared :] = np.inf  # auxiliary columns may wander
     touched = (later.active.mean(axis=0) > TOUCHED) | last.active
     corner = run.theta.face(touched, metric).minimise(np.zeros(point.size), point)[0]
     slack = program.theta.b - program.theta.matrix.dot(corner)
     room = np.sqrt(ROUND_OFF) * program.theta.terms(np.abs(corner) + ROUND_OFF**0.5 * size)
-    if shares.max(initial=0) > WANDERING or _is_stuck(run, metric, path, last):
+    if memories.min(initial=np.inf) < MEMORIES or _is_stuck(run, metric, path, last):
         return blind(run, last, UNSETTLED)
     stated = abs(program.theta.entries[:, program.declared :]).sum(axis=1) == 0
     if (np.abs(slack) > room)[touched & stated].any():
         return blind(run, last, BOUNCING)
 
-    # Iterates with a memory damp the waves, by a factor that their share reveals.
-    turn = np.pi / 2 * np.append(shares, np.zeros(point.size - shares.size)).clip(ROUND_OFF)
-    waves = _waves(whole.theta) * np.sqrt(np.tan(turn) / turn)
+    # The iterates' memory damps the waves, as it does those of an autoregression.
+    fastest = np.maximum(np.pi * WAVES / memories, ROUND_OFF)
+    waves = _waves(whole.theta) * np.sqrt(fastest / np.arctan(fastest))
     mean = path.mean
     offsets = BIAS * np.array([corner - point, path.theta_origin + mean.theta - point])
     rows, multipliers = _rows(run, metric, whole, mean, touched, last)
@@ -100,7 +101,7 @@ def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, poin
         ],
         flat=np.zeros((0, point.size)),
     )
-    return Review(rows, errors, tuple(_doubts(rule, path, whole, later, shares, size)))
+    return Review(rows, errors, tuple(_doubts(rule, path, whole, later, memories, size)))
 
 
 def _waves(means: Array) -> Array:
@@ -109,12 +110,16 @@ def _waves(means: Array) -> Array:
     return slowest / np.sqrt(len(means) * WAVES)
 
 
-def _slow_shares(offsets: Array, size: float) -> Array:
-    """The waves' share of each column's variance; zero for a column that stands still."""
-    variance = offsets.var(axis=0)
+def _memories(means: Array, size: float) -> Array:
+    """How many of its own relaxation times each column spans; infinite if it stands still.
+
+    That is Dickey and Fuller's ratio of the squared increments to the variance. Taking means
+    leaves a walk's increments two thirds of their variance.
+    """
+    variance = means.var(axis=0)
+    increments = 1.5 * (np.diff(means, axis=0) ** 2).sum(axis=0)
     moving = np.sqrt(variance) > ROUND_OFF * size
-    slow = WAVES * (_waves(offsets) ** 2).sum(axis=0)
-    return np.divide(slow, variance, out=np.zeros(slow.size), where=moving)
+    return np.divide(increments, 2 * variance, out=np.full(variance.size, np.inf), where=moving)
 
 
 def _is_stuck(run: Run, metric: Metric, path: Path, last: Iterate) -> bool:
@@ -146,7 +151,7 @@ def _rows(
 
 
 def _doubts(
-    rule: Rule, path: Path, whole: Record, later: Record, shares: Array, size: float
+    rule: Rule, path: Path, whole: Record, later: Record, memories: Array, size: float
 ) -> Iterator[str]:
     if rule.decay < 0.5:
         yield (
@@ -156,8 +161,8 @@ def _doubts(
 
     # The first steps may have far larger gradients than the rest, so the later half counts too.
     carriers = max(_carriers(whole, path.length), 2 * _carriers(later, path.length))
-    memories = WAVES / np.median(shares[shares > 0]) if shares.any() else 0.0
-    if carriers < max(CARRIERS, KICKS * min(memories, SEGMENTS)):
+    moving = memories[np.isfinite(memories)]
+    if carriers < max(CARRIERS, KICKS * np.median(moving) if moving.size else 0):
         yield (
             f"Only {carriers:.0f} draws in effect carry the gradient's noise, too few for the "
             "error bars: the event is too rare for this sampler, or its weights are degenerate. "
