@@ -222,9 +222,7 @@ def theorems(runs):
     settled = [result for result in results if result.status == "optimal"]
     low, high = np.array([result.interval(simplex.theta) for result in settled]).transpose(1, 0, 2)
     covered = ((low <= simplex.optimum) & (simplex.optimum <= high))[:, :3]
-    print(
-        f"| Simplex: 95% intervals that cover, in {len(settled)} optimal runs | {covered.mean():.0%} |"
-    )
+    print(f"| Simplex: coverage at 95%, in {len(settled)} optimal runs | {covered.mean():.0%} |")
 
 
 def main():
