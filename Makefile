@@ -1,0 +1,44 @@
+# Each target installs what it needs into .venv, and does so again when pyproject.toml changes.
+PYTHON ?= python3
+BIN := .venv/bin
+
+# One BLAS thread: the tests run side by side, and the benchmarks compare single cores.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+.PHONY: demo test lint docs tutorials check-tutorials check-wheel benchmarks
+.NOTPARALLEL:
+
+demo: .venv/has-demo
+	$(BIN)/python tutorials/demo.py
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy isopt
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
+
+tutorials: .venv/has-tutorials
+	$(BIN)/python tutorials/run.py
+
+check-tutorials: .venv/has-tutorials
+	$(BIN)/python tutorials/run.py --check
+
+check-wheel:
+	PYTHON=$(PYTHON) bash .ci/wheel
+
+benchmarks: .venv/has-benchmarks
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
