@@ -31,6 +31,7 @@ class Belief:
     fixed: bool  # the oracles' variables cannot move, so the samplers serve the objective's value
     gauge: Array | None = None  # columns that measure a draw's gradient; None if `fixed`
     rate: float = 0.2  # the effective share of the draws that matter; this, at a well-sampled kink
+    atomic: bool = False  # some law is discrete
 
     @property
     def kind(self) -> Kind:

@@ -22,6 +22,8 @@ from isopt._solver.secants import rise, secants
 from isopt._types import Array, Mask
 
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
+CROSSINGS = (200, 30)  # draws that the probes should change, plus so many for each direction
+SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
@@ -42,6 +44,9 @@ class Curvature:
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     crossings: float  # the effective draws behind it; infinite if it has no noise
     convex: bool
+    # Kinks at a discrete law's atoms look smooth from afar, with flat stretches between them. The
+    # answer is then known no better than the probes' radius, so that is kept as small as can be.
+    granular: bool
 
     @property
     def hessian(self) -> Array:
@@ -51,6 +56,10 @@ class Curvature:
     def radii(self, coordinates: Array) -> Array:
         """Coordinates in which that ellipsoid is the unit ball."""
         return coordinates @ (self.axes / np.sum(self.axes**2, axis=0))
+
+
+def wanted_crossings(directions: int) -> int:
+    return CROSSINGS[0] + CROSSINGS[1] * directions
 
 
 def least_rows(directions: int) -> int:
@@ -68,23 +77,32 @@ def measure(
     chart = Chart(run, reading.point, firm, belief.metric)
     count, image = chart.curved, np.zeros_like(chart.basis)
     axes, middles = np.zeros((image.shape[1], count)), np.zeros((0, image.shape[1]))
-    crossings, convex = np.inf, True
+    crossings, convex, granular = np.inf, True, False
     if least_rows(count) > budget.allowed(run):
         return None
     if count:
         rows = min(max(rows, least_rows(count)), budget.allowed(run))
-        end, axes[:count] = run.evaluator.rows + rows, _axes(batch, reading, belief, chart, epoch)
-        spare = (rows - least_rows(count)) / 3
-        axes *= probes.widening(run, belief, chart, axes[:count], spare, (*key, 0))
+        end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) / 3
+        usual, least = _scales(batch, reading, belief, chart, epoch)
+        factor = probes.calibrate(run, belief, chart, usual, least, spare, (*key, 0))
         rows = end - run.evaluator.rows
+        carriers = belief.rate * rows / 2
+        if belief.atomic:  # see `Curvature.granular`
+            factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
+        axes[:count] = probes.ellipsoid(usual, least, factor)
         found = _probe(run, belief, chart, axes[:count], rows, key)
         image[:, :count], (places, gradients), crossings, convex = found
         middles = (gradients - (places - chart.centre) @ chart.dual @ image.T) @ chart.basis
-    return Curvature(firm, chart.basis, chart.dual, image, axes, middles, crossings, convex)
+        granular = belief.atomic and crossings < SMOOTH * carriers
+    return Curvature(
+        firm, chart.basis, chart.dual, image, axes, middles, crossings, convex, granular
+    )
 
 
-def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: Epoch) -> Array:
-    """An ellipsoid on the scale of the gradients' own size, which holds the epoch's path."""
+def _scales(
+    batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: Epoch
+) -> tuple[Array, Array]:
+    """Columns on the scale of the gradients' own size, and columns that hold the epoch's path."""
     count = chart.curved
     basis = chart.basis[: batch.run.program.sampled, :count]
     vectors = np.vstack([rest @ basis for rest in reading.rests])
@@ -93,9 +111,8 @@ def _axes(batch: Batch, reading: Reading, belief: Belief, chart: Chart, epoch: E
     path = np.array([record.point for record in epoch.records])
     strays = (path - reading.point) @ chart.dual[:, :count]
     least = FINEST * (np.sqrt(reading.point @ (belief.metric @ reading.point)) or 1.0)
-    spread = np.hstack([START * directions * sizes, SPREADS * strays.T / np.sqrt(len(path))])
-    directions, lengths, _ = np.linalg.svd(spread, full_matrices=False)
-    return directions * np.maximum(lengths, max(least, lengths[0] / balance.MOST_STRESS))
+    held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
+    return START * directions * sizes, held
 
 
 def _probe(

@@ -165,7 +165,7 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State |
     answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
     if not verdict.doubts and (_meets(run, answer) or _pinned(answer)):
         return None
-    lost = answer is not None and answer.drifting and not answer.kinked
+    lost = answer is not None and answer.drifting and not (answer.kinked or state.belief.atomic)
     if lost and plan.available(run, state.belief) > verdict.rows / SEARCH_SHARE:
         search = Search(least=epoch.rows, rough=False, separable=state.separable, informed=True)
         return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)

@@ -17,6 +17,7 @@ NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius 
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
+GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
 
@@ -54,10 +55,11 @@ def misfit(newton: Newton) -> Misfit:
     sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
     straddled = np.abs(shift) > np.maximum(LOPSIDED * reach, sure * error)
 
+    grain = GRAIN * reach * curvature.granular
     step = newton.radii(newton.move)
     sloping = np.abs(step) > newton.decisive * weighting.norms(shakes.T)
     return Misfit(
-        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift),
+        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift) + grain,
         bool(np.any(crossed | straddled)),
         bool(np.any(straddled & sloping & (step * shift > 0))),
         mismatched,

@@ -53,7 +53,7 @@ def more_steps(run: Run, belief: Belief, epoch: Epoch) -> int:
 def available(run: Run, belief: Belief) -> float:
     """Rows that an epoch can take and still be reviewed."""
     left = budget.left(run)
-    return max(left - review.cost(run, belief, left / (1 + review.PROBE_SHARE)), 0.0)
+    return max(left - review.cost(run, belief, max(left - review.cost(run, belief, left), 0)), 0.0)
 
 
 def shape(rows: float) -> tuple[int, int]:

@@ -15,7 +15,9 @@ NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 PILOT_CARRIERS = 64  # effective draws in a pilot, which tell its share to about a quarter
-SMOOTH = 0.5  # a change that shows in this share of the draws that matter needs no more radius
+SATURATED = 0.65  # a share that calls for a smaller radius
+ATOM_ROWS = 1024  # atoms that do not repeat among so many draws are too fine to matter
+THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
 LEAST_CARRIERS = 8  # with fewer a pilot says nothing
 
 
@@ -53,41 +55,70 @@ def limits(run: Run, centre: Array, firm: Mask, basis: Array) -> tuple[Array, Ar
     return rows, np.maximum(theta.b - theta.A @ centre, 0.0)
 
 
-def widening(run: Run, belief: Belief, chart: Chart, axes: Array, rows: float, key: Key) -> float:
-    """By how much to widen probes along `axes` for them to change enough draws, if that can be.
+def ellipsoid(usual: Array, least: Array, factor: float) -> Array:
+    """Orthogonal axes that span `factor` times the columns of `usual`, and those of `least`."""
+    both = np.hstack([factor * usual, max(factor, 1.0) * least])
+    directions, lengths, _ = np.linalg.svd(both, full_matrices=False)
+    return directions * np.maximum(lengths, lengths[0] * THINNEST)
 
-    The pilots may take `rows`.
+
+def calibrate(
+    run: Run, belief: Belief, chart: Chart, usual: Array, least: Array, rows: float, key: Key
+) -> float:
+    """The factor for an `ellipsoid` that changes the right share of the draws, if any does.
+
+    The pilots that find it may take `rows`.
     """
     end = run.evaluator.rows + rows
     each = budget.kept_rows(run, min(2 * PILOT_CARRIERS / belief.rate, rows / 4))
     if each * belief.rate < LEAST_CARRIERS:
-        return 2.0  # the share that `axes` aim for at a plain kink is half the target
-    rng = np.random.default_rng(key)
-    gauge = chart.basis[: run.program.sampled, : chart.curved] @ (axes / np.sum(axes**2, axis=0))
-    factor, best, best_share = 1.0, 1.0, 0.0
+        return 2.0  # `usual` aims for half the share, at a plain kink
+    rng, basis = np.random.default_rng(key), chart.basis[: run.program.sampled, : chart.curved]
+    factor, shares = 1.0, {}
     for pilot in range(PILOTS):
         if run.evaluator.rows + 2 * each > end:
-            return best if best_share else factor
-        batch = Batch(run, belief, each, (*key, pilot))
-        direction = rng.choice([-factor, factor], chart.curved) / np.sqrt(chart.curved)
+            break
+        axes, batch = ellipsoid(usual, least, factor), Batch(run, belief, each, (*key, pilot))
+        direction = rng.choice([-1, 1], chart.curved) / np.sqrt(chart.curved)
         low, high = map(batch.read, chart.ends(axes @ direction))
-        share = _changed_share(batch, low, high, gauge)
-        if share >= CROSSING / 3:
-            return factor * max(CROSSING / share, 1)
-        if share > 1.5 * best_share:  # else the draws that can change at all already have
-            best, best_share = factor, share
-        factor *= min(CROSSING / share, WIDENING) if share else WIDENING
-    return best
+        share = _changed_share(batch, low, high, basis @ (axes / np.sum(axes**2, axis=0)))
+        if share is None:
+            return factor
+        if share > SATURATED and shares:  # a leap over the target, or a smooth loss
+            return max(factor, 1.0)
+        if CROSSING / 3 <= share <= SATURATED or factor < 1:
+            return factor * min(CROSSING / max(share, NIL), WIDENING / 2)
+        shares[factor] = share
+        factor *= 1 / WIDENING if share > SATURATED else CROSSING / max(share, CROSSING / WIDENING)
+    most = max(shares.values(), default=0.0)
+    if most == 0 or most > SATURATED:
+        return 1.0 if most or len(shares) == PILOTS else factor
+    return min(factor for factor, share in shares.items() if share >= most / 2)
 
 
-def _changed_share(batch: Batch, low: Reading, high: Reading, gauge: Array) -> float:
-    """The size of the change over that of the gradients; 1 if it is as smooth as they are."""
+def has_atoms(batch: Batch) -> bool:
+    """Whether some coordinate of the draws repeats values, as a discrete law's does."""
+    for block in (block for draws in batch.draws for block in draws.values):
+        ordered = np.sort(block[:ATOM_ROWS].reshape(min(len(block), ATOM_ROWS), -1), axis=0)
+        if np.any((ordered[1:] == ordered[:-1]) & (ordered[0] < ordered[-1])):
+            return True
+    return False
+
+
+def _changed_share(batch: Batch, low: Reading, high: Reading, gauge: Array) -> float | None:
+    """The share that changed, of the draws whose gradient is as large as the usual change.
+
+    None if the curvature does not lie in single draws, so that the radius hardly matters.
+    """
     change = batch.change(low, high)
-    changed = batch.weighted(change.sizes(gauge))
-    whole = batch.weighted(low.sizes(gauge)) + batch.weighted(high.sizes(gauge))
-    shared = weighting.norms(np.array(change.constants) @ gauge).sum()
-    if shared > changed.sum() or weighting.effective(changed) > SMOOTH * weighting.effective(whole):
-        return 1.0
-    if not whole.any():
-        return float(batch.run.program.exact.curved)
-    return min(2 * changed.sum() / whole.sum(), 1.0)
+    jumps = change.sizes(gauge)
+    changed = batch.weighted(jumps)
+    if weighting.norms(np.array(change.constants) @ gauge).sum() > changed.sum():
+        return None
+    if not changed.any():
+        still = not any(rest.any() for rest in low.rests)
+        return None if still and batch.run.program.exact.curved else 0.0
+    jump = changed @ np.concatenate(jumps) / changed.sum()
+    large = [np.minimum(size, jump) ** 2 / jump for end in (low, high) for size in end.sizes(gauge)]
+    whole = batch.weighted(large[: len(jumps)]) + batch.weighted(large[len(jumps) :])
+    return float(2 * changed.sum() / max(whole.sum(), 2 * changed.sum()))

@@ -16,14 +16,13 @@ from isopt._solver.method import Run
 from isopt._solver.outcome import Errors
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
-CROSSINGS = (200, 30)  # or enough to change so many draws, plus so many for each free direction
+ATOMIC_SHARE = 0.25  # the same for a discrete law, where more rows allow a narrower interval
 LESSON_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
 LESSON_ROWS = 16384  # and at most
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, for that
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
-SHARPENING = 3.0  # at a kink, the next epoch's steps are shorter by this
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +66,13 @@ def cost(run: Run, belief: Belief, rows: float) -> float:
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
     free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
-    wanted = (CROSSINGS[0] + CROSSINGS[1] * free) * 2 / (probes.CROSSING * belief.rate)
+    wanted = curvatures.wanted_crossings(free) * 2 / (probes.CROSSING * belief.rate)
     least = min(wanted, rows, SMALL_SHARE * budget.total(run))
-    return max(PROBE_SHARE * rows, least, 2 * curvatures.least_rows(free))
+    return max(
+        (ATOMIC_SHARE if belief.atomic else PROBE_SHARE) * rows,
+        least,
+        2 * curvatures.least_rows(free),
+    )
 
 
 def _lesson_rows(run: Run, rows: float) -> int:
@@ -87,6 +90,7 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
         return belief, unmeasured
     batch = Batch(run, belief, rows, key)
     reading = batch.read(belief.point)
+    belief = replace(belief, atomic=belief.atomic or probes.has_atoms(batch))
     rows = min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - exploration.cost(run))
     curvature = curvatures.measure(batch, reading, belief, firm, epoch, rows)
     if curvature is None:
@@ -112,7 +116,6 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     moved = gauged(moved, batch, reading, rng)
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(resampled(moved, batch, reading, rng), mu=belief.mu)
-    moved = moved.stiffened(SHARPENING) if answer.kinked else moved
     return moved, Verdict(curvature, answer, doubts, bool(lasting), unreached, *figures)
 
 
