@@ -22,8 +22,9 @@ from isopt._sampling.modes import MEAN_DRAWS, shrink, temper
 from isopt._sampling.noise import TINY
 from isopt._types import Array, Index
 
-FLOOR = 0.04  # of the draws come from the table's law, and as many from the uniform one
-MEMORY_SHARES = np.array([0.0, 0.1, 0.3, 0.6, 0.85])  # the choices; the tilt always keeps some
+FLOOR = 0.1  # of the draws come from the table's law, and as many from the uniform one
+MEMORY_SHARES = np.array([0.0, 0.1, 0.3, 0.6])  # the choices; the tilt always keeps some
+RETAINED = 0.85  # of a row's memory when it matters less: rows at a kink come and go
 GRADES_PER_ROW = 16  # so that few rows of a small table tie
 WHITENING_ROWS = 2**15  # enough for a covariance that only has to find a direction
 
@@ -150,5 +151,5 @@ def _remember(memory: Array, picks: Index, log_ratio: Array, weights: Array) -> 
     ratios = np.exp(log_ratio - log_ratio.max()) + 1e-200
     sizes = np.bincount(where, weights) / np.bincount(where, ratios / ratios.sum())
     memory = memory.copy()
-    memory[seen] = np.where(memory[seen] > 0, (memory[seen] + 3 * sizes) / 4, sizes)
+    memory[seen] = np.maximum(sizes, RETAINED * memory[seen])
     return memory
