@@ -7,7 +7,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint docs tutorials check-tutorials check-wheel benchmarks
+.PHONY: demo test lint docs readme tutorials check-tutorials check-wheel benchmarks
 .NOTPARALLEL:
 
 demo: .venv/has-demo
@@ -23,6 +23,9 @@ lint: .venv/has-lint
 
 docs: .venv/has-docs
 	$(BIN)/mkdocs build --strict
+
+readme: .venv/has-docs
+	$(BIN)/python docs/refresh.py
 
 tutorials: .venv/has-tutorials
 	$(BIN)/python tutorials/run.py
