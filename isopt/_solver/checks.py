@@ -50,8 +50,11 @@ def lasting_doubts(
             "The gradient falls along its own direction, so the objective is not convex there. "
             "Check the gradient's sign, and the expectation's `curvature`."
         )
-    total = sum(sizes.second for sizes in epoch.sizes)
-    if epoch.gauge is None and total == 0 and not np.nan_to_num(estimate.terms).any():
+    if (
+        epoch.gauge.fixed
+        and not effective_samples(epoch)
+        and not np.nan_to_num(estimate.terms).any()
+    ):
         found.append(
             "Every draw had a value of zero, far into the tails too. The event is impossible, or "
             "too rare or too thin to be found. Check the oracle, or choose a family that covers it."
@@ -92,13 +95,13 @@ def passing_doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate) -> li
 
 
 def effective_samples(epoch: Epoch) -> float:
-    second = sum(sizes.second for sizes in epoch.sizes)
-    return sum(sizes.first for sizes in epoch.sizes) ** 2 / second if second > 0 else 0.0
+    second = sum(sizes.second for sizes in epoch.behind)
+    return sum(sizes.first for sizes in epoch.behind) ** 2 / second if second > 0 else 0.0
 
 
 def variance_reduction(epoch: Epoch) -> float:
-    plain = sum(sizes.variance(plain=True) for sizes in epoch.sizes)
-    sampled = sum(sizes.variance() for sizes in epoch.sizes)
+    plain = sum(sizes.variance(plain=True) for sizes in epoch.behind)
+    sampled = sum(sizes.variance() for sizes in epoch.behind)
     return plain / sampled if sampled > 0 else 1.0
 
 

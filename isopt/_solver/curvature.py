@@ -13,7 +13,8 @@ import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._solver import balance, budget, metrics, probes
-from isopt._solver.belief import Batch, Belief, Key, Reading
+from isopt._solver.batch import Batch, Key, Reading
+from isopt._solver.belief import Belief
 from isopt._solver.epoch import Epoch
 from isopt._solver.method import Run
 from isopt._solver.oracle import LEAST_GRAIN
@@ -41,6 +42,7 @@ class Curvature:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
+    natural: Array  # the same before the path's spread widened it; zero if no noise or atoms
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     crossings: float  # the effective draws behind it; infinite if it has no noise
     convex: bool
@@ -77,7 +79,7 @@ def measure(
     chart = Chart(run, reading.point, firm, belief.metric)
     count, image = chart.curved, np.zeros_like(chart.basis)
     axes, middles = np.zeros((image.shape[1], count)), np.zeros((0, image.shape[1]))
-    crossings, convex, granular = np.inf, True, False
+    natural, crossings, convex, granular = np.zeros_like(axes), np.inf, True, False
     if least_rows(count) > budget.allowed(run):
         return None
     if count:
@@ -89,13 +91,15 @@ def measure(
         carriers = belief.rate * rows / 2
         if belief.atomic:  # see `Curvature.granular`
             factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
+        else:
+            natural[:count] = factor * usual
         axes[:count] = probes.ellipsoid(usual, least, factor)
         found = _probe(run, belief, chart, axes[:count], rows, key)
         image[:, :count], (places, gradients), crossings, convex = found
         middles = (gradients - (places - chart.centre) @ chart.dual @ image.T) @ chart.basis
         granular = belief.atomic and crossings < SMOOTH * carriers
     return Curvature(
-        firm, chart.basis, chart.dual, image, axes, middles, crossings, convex, granular
+        firm, chart.basis, chart.dual, image, axes, natural, middles, crossings, convex, granular
     )
 
 
@@ -145,8 +149,9 @@ def _probe(
         if exact.curved:
             near = (exact.gradient(chart.centre + CLOSE * (x - chart.centre)) for x in (high, low))
             exact_changes[half, index] = (next(near) - next(near)) / CLOSE
-        part, part_squares = rise(batch, change)
-        total += part + abs(exact_changes[half, index] @ change.point)
+        even = basis @ (steps[half, index] / lengths)  # a step in which all axes count alike
+        part, part_squares = rise(batch, change, even)
+        total += part + abs(exact_changes[half, index] @ even)
         squares += part_squares
         pending.append(secants(batch, change, basis[:sampled] * lengths, 1 / np.sqrt(count)))
         if index == length - 1 or sum(map(len, pending)) >= count:

@@ -12,9 +12,11 @@ from isopt._sampling import sampler as sampling
 from isopt._solver import budget, checks, plan, review, tilting
 from isopt._solver import epoch as epochs
 from isopt._solver import search as searches
-from isopt._solver.belief import Belief, Key
+from isopt._solver.batch import Key
+from isopt._solver.belief import Belief
 from isopt._solver.epoch import NETS, Epoch
 from isopt._solver.estimate import Estimate, estimate
+from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._solver.outcome import Outcome, Rows
 from isopt._solver.review import Verdict
@@ -24,7 +26,8 @@ from isopt._types import Array
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
 PINNED = 1e-7  # relative error, at which a kink is refined no further
-SEARCH_SHARE = 0.5  # of what is left when a search begins, at most
+SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
+SUSPECT = 0.5  # an epoch with doubts is worth replacing by one of this share of its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +61,11 @@ class Default:
         point, metric = _nearest(run.theta, guess)
         mu, mu_metric = _nearest(run.mu, np.where(np.isnan(mu), tilting.neutral(program), mu))
         samplers = tuple(sampling.initial(stream.blocks) for stream in program.streams)
-        fixed = all(term.value for term in program.terms) and _is_fixed(run, point, metric)
-        belief = Belief(point, program.theta.tight(point), metric, mu, mu_metric, samplers, fixed)
+        fixed = any(term.value for term in program.terms) and _is_fixed(run, point, metric)
+        gauge = (
+            Gauge.of_values(program.sampled) if fixed else Gauge(np.ones((program.sampled, 1)), 0.0)
+        )
+        belief = Belief(point, program.theta.tight(point), metric, mu, mu_metric, samplers, gauge)
         return State(belief, Trace.of(_entry(run, belief)), searches.horizon(run, point), Search())
 
     def step(self, run: Run, state: State) -> State | None:
@@ -166,11 +172,11 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State |
     if not verdict.doubts and (_meets(run, answer) or _pinned(answer)):
         return None
     lost = answer is not None and answer.drifting and not (answer.kinked or state.belief.atomic)
-    if lost and plan.available(run, state.belief) > verdict.rows / SEARCH_SHARE:
+    if lost and plan.available(run, state.belief) > verdict.rows / SUSPECT:
         search = Search(least=epoch.rows, rough=False, separable=state.separable, informed=True)
         return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
     # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
-    worth = SEARCH_SHARE if verdict.unsettled and verdict.doubts else 1.0
+    worth = SUSPECT if verdict.unsettled and verdict.doubts else 1.0
     if rows >= verdict.rows * (worth if verdict.unsettled else plan.LEAST_GROWTH):
         return _begin(run, state, rows)
     if more := plan.more_steps(run, state.belief, epoch):

@@ -12,7 +12,9 @@ import numpy as np
 
 from isopt._sampling.noise import Net
 from isopt._solver.averaging import Iterate
-from isopt._solver.belief import Belief, Key
+from isopt._solver.batch import Key
+from isopt._solver.belief import Belief
+from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._solver.summary import Sizes
 from isopt._types import Array, Mask
@@ -39,7 +41,7 @@ class Record:
 class Epoch:
     rows: int  # in a net
     steps: int  # planned
-    gauge: Array | None
+    gauge: Gauge
     theta: Iterate
     mu: Iterate
     held: Mask  # the rows that every iterate has had active
@@ -73,15 +75,18 @@ class Epoch:
         return self.mu_total / len(self.records) if self.records else self.mu.point
 
     @property
+    def behind(self) -> tuple[Sizes, ...]:
+        """The sizes of what the answer rests on."""
+        return self.value_sizes if self.gauge.fixed else self.sizes
+
+    @property
     def size(self) -> float:
         """The mean size in the gauge of a draw's gradient."""
-        return 0.0 if self.gauge is None else sum(sizes.first / sizes.rows for sizes in self.sizes)
+        return sum(sizes.first / sizes.rows for sizes in self.sizes)
 
     @property
     def noise(self) -> float:
         """The squared size in the gauge of one independent draw's gradient error."""
-        if self.gauge is None:
-            return 0.0
         return sum(sizes.variance() for sizes in self.sizes)
 
 

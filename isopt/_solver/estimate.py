@@ -30,7 +30,7 @@ class Estimate:
     terms: Array
     errors: Errors
     gap: float
-    error: float  # the standard error of the mean gradient or value, in the epoch's gauge
+    error: float  # the standard error of the mean gradient and value, in the epoch's gauge
     free: int  # curved directions that no row holds
     drifting: bool  # the average is not stationary on its face
     kinked: bool
@@ -77,16 +77,16 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
         gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
-    scatter = objective[: len(noise)] if epoch.gauge is None else noise @ epoch.gauge
+    scatter = epoch.gauge.sizes(noise, np.nan_to_num(objective[: len(noise)]))
     return Estimate(
         point,
         rows,
         term_values,
         errors,
         float(gap),
-        float(np.linalg.norm(np.nan_to_num(scatter))),
+        float(np.linalg.norm(scatter)),
         newton.curved.shape[1],
-        newton.too_far or sloping or released or fit.retreating,
+        newton.too_far or sloping or released or fit.unfinished,
         fit.kinked,
         fit.mismatched,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 import time
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 from isopt._sampling import sampler as sampling
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Draws, Sampler
+from isopt._solver.gauge import Gauge
 from isopt._solver.oracle import Kind, Query, answer, grain_of
 from isopt._solver.program import Program, Stream
 from isopt._solver.summary import Summary, summarise
@@ -46,8 +48,7 @@ class Chunk:
     point: Array
     sampler: Sampler
     mu: Array
-    gauge: Array | None
-    columns: int
+    gauge: Gauge
     net: Net
     start: int
     stop: int
@@ -67,7 +68,7 @@ def _summarise(
     )
     gradients, values = ask(query), ask(replace(query, kind="value"))
     mu = chunk.mu if chunk.start < PULL_ROWS * chunk.mu.size else None
-    return summarise(stream, draws, gradients, values, chunk.columns, chunk.gauge, mu)
+    return summarise(stream, draws, gradients, values, chunk.gauge, mu)
 
 
 class Evaluator:
@@ -123,22 +124,18 @@ class Evaluator:
         point: Array,
         samplers: Sequence[Sampler],
         mu: Array,
-        gauge: Array | None,
+        gauge: Gauge,
         nets: Sequence[Net],
     ) -> list[list[Summary]]:
         """For each net, a summary for each stream."""
         self.spend(sum(net.rows for net in nets))
-        groups = [
-            [
-                Chunk(
-                    *(index, point, sampler, mu, gauge, self._columns),
-                    *(Net((*net.key, index), net.rows), start, min(start + self.chunk, net.rows)),
-                )
-                for start in range(0, net.rows, self.chunk)
-            ]
-            for net in nets
-            for index, sampler in enumerate(samplers)
-        ]
+        groups = []
+        for net, (index, sampler) in itertools.product(nets, enumerate(samplers)):
+            own, size = Net((*net.key, index), net.rows), min(self.chunk, net.rows)
+            starts = range(0, net.rows, size)
+            groups.append(
+                [Chunk(index, point, sampler, mu, gauge, own, s, s + size) for s in starts]
+            )
         chunks = [chunk for group in groups for chunk in group]
         if self.workers is not None and len(chunks) >= self.workers.count:
             parts = iter(self.workers.map(_summarise, chunks))

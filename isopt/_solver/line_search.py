@@ -6,13 +6,13 @@ threshold that moves into a tail keeps enough draws beyond it for the sampler to
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from isopt._projection.metric import Metric
-from isopt._solver import budget, weighting
-from isopt._solver.belief import Batch, Reading
+from isopt._solver import budget
+from isopt._solver.batch import Batch, Reading
 from isopt._types import Array, Mask
 
 WINDOW, AIM = (0.1, 0.6), 0.3  # the share of the first slope that a step should leave
@@ -20,6 +20,7 @@ LEAP = 16.0  # the most that one trial lengthens or shortens the step
 REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie in it
 HUNTS = 40  # the same while no draw has mattered yet: the law may be a speck on the way
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
+KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
 STILL = 1e-13  # a move of less than this share of a coordinate is round-off
 
 
@@ -52,6 +53,7 @@ def search(
     exact = run.program.exact.gradient(here.point)
     short, long, stride = start, None, start.stride
     lower, refinements = 0.0, 0
+    least = min(KEPT * batch.carriers(here), FED * batch.rows)
     while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
         point = projection.point
@@ -66,9 +68,11 @@ def search(
         rise = change.mean @ step[: change.mean.size]
         rise += (run.program.exact.gradient(point) - exact) @ step
         trial = Trial(stride, reading, change, projection.active, 1 + rise / first)
+        if not hungry and batch.carriers(reading) < least:
+            trial = replace(trial, slope=min(trial.slope, 0.0))  # too far for the sampler to follow
         if trial.slope > WINDOW[1]:
             short, lower = trial, stride
-        elif trial.slope >= WINDOW[0] or (hungry and _fed(batch, reading)):
+        elif trial.slope >= WINDOW[0] or (hungry and batch.carriers(reading) >= FED * batch.rows):
             return Line(trial)
         else:
             long = trial
@@ -88,7 +92,3 @@ def search(
     if long is not None and hungry:
         return Line(long)
     return Line(short, long)
-
-
-def _fed(batch: Batch, reading: Reading) -> bool:
-    return weighting.effective(batch.weighted(reading.sizes(None))) >= FED * batch.rows

@@ -19,7 +19,6 @@ SWEEPS = 2  # of subspace iteration: the leading eigenvalues that matter stand w
 FOLLOWER = 1e-6  # the weight of a column with no curvature, beside those that rows tie it to
 SMALLEST = 1e-200  # keeps a weight that has only ever shrunk from underflow
 SKETCH_RANK = 64  # a face of more directions is measured along this many random ones
-OFF_FACE, OFF_RANK = 0.03, 2  # the weight and columns of a gauge for what moves only multipliers
 
 
 def fit(apply: Callable[[Array], Array], diagonal: Array) -> Metric:
@@ -107,15 +106,3 @@ def sketch(face: Face, metric: Metric, curved: Mask, rng: np.random.Generator) -
     kept = values > np.sqrt(RIDGE)
     stretch = values.mean() / count if kept.all() else 1.0
     return moves @ vectors[:, kept] * np.sqrt(stretch / values[kept])
-
-
-def gauge(sketch: Array, metric: Metric, rng: np.random.Generator) -> Array:
-    """Columns K such that |g @ K|**2 is about twice the gap that a gradient error g costs.
-
-    Errors across the face count a little too, since they decide which rows bind.
-    """
-    columns = len(sketch)
-    if columns == sketch.shape[1]:
-        return sketch
-    across = rng.standard_normal((columns, OFF_RANK)) / metric.scale[:columns, None]
-    return np.hstack([sketch, across * np.sqrt(OFF_FACE / (columns * OFF_RANK))])

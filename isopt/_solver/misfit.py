@@ -17,6 +17,7 @@ NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius 
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
+STEP_SCALES, PATH_SCALES = 2.0, 4.0  # natural radii; five take a tail's mass down by e
 GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
@@ -25,7 +26,7 @@ MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch w
 class Misfit:
     doubts: Array  # the model's own error along each of the probes' axes, in radii
     kinked: bool  # the gradient jumps somewhere within the probes
-    retreating: bool  # from a kink, along a slope that nothing within the probes ends
+    unfinished: bool  # the path was still on its way, beyond what the model can make up for
     mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
 
 
@@ -61,6 +62,17 @@ def misfit(newton: Newton) -> Misfit:
     return Misfit(
         smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift) + grain,
         bool(np.any(crossed | straddled)),
-        bool(np.any(straddled & sloping & (step * shift > 0))),
+        bool(np.any(straddled & sloping & (step * shift > 0))) or _travelling(newton),
         mismatched,
     )
+
+
+def _travelling(newton: Newton) -> bool:
+    """Whether the step or the path spans more than the scale on which the curvature changes."""
+    curvature = newton.curvature
+    if not curvature.natural.any():
+        return False
+    inverse = np.linalg.pinv(curvature.natural).T
+    step = np.linalg.norm(newton.free(newton.move) @ newton.turn.T @ inverse)
+    path = np.linalg.norm(newton.offsets @ curvature.dual @ inverse) / np.sqrt(len(newton.offsets))
+    return bool(step > STEP_SCALES or path > PATH_SCALES)

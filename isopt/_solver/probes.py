@@ -7,7 +7,8 @@ import numpy as np
 from isopt._projection.metric import Metric
 from isopt._projection.nearest import nearest
 from isopt._solver import budget, metrics, weighting
-from isopt._solver.belief import Batch, Belief, Key, Reading
+from isopt._solver.batch import Batch, Key, Reading
+from isopt._solver.belief import Belief
 from isopt._solver.method import Run
 from isopt._types import Array, Mask
 

@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._solver import budget, checks, exploration, probes, weighting
+from isopt._solver import budget, checks, probes, weighting
 from isopt._solver import curvature as curvatures
-from isopt._solver.belief import Batch, Belief, Key, gauged, resampled
+from isopt._solver.batch import Batch, Key
+from isopt._solver.belief import Belief
 from isopt._solver.curvature import Curvature
 from isopt._solver.epoch import Epoch
 from isopt._solver.estimate import Estimate, estimate, firm_rows
+from isopt._solver.lesson import BEYOND, HARMLESS, Lesson, search_rows
 from isopt._solver.method import Run
 from isopt._solver.outcome import Errors
+from isopt._solver.summary import Sizes
+from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
 ATOMIC_SHARE = 0.25  # the same for a discrete law, where more rows allow a narrower interval
@@ -61,12 +65,12 @@ def better(old: Verdict | None, new: Verdict) -> Verdict:
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
-    return probe_rows(run, belief, rows) + _lesson_rows(run, rows) + exploration.cost(run)
+    return probe_rows(run, belief, rows) + _lesson_rows(run, rows) + search_rows(run)
 
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
     free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
-    wanted = curvatures.wanted_crossings(free) * 2 / (probes.CROSSING * belief.rate)
+    wanted = curvatures.wanted_crossings(free) / belief.yields
     least = min(wanted, rows, SMALL_SHARE * budget.total(run))
     return max(
         (ATOMIC_SHARE if belief.atomic else PROBE_SHARE) * rows,
@@ -91,32 +95,37 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     batch = Batch(run, belief, rows, key)
     reading = batch.read(belief.point)
     belief = replace(belief, atomic=belief.atomic or probes.has_atoms(batch))
-    rows = min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - exploration.cost(run))
+    rows = max(min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - search_rows(run)), 1)
     curvature = curvatures.measure(batch, reading, belief, firm, epoch, rows)
     if curvature is None:
         return belief, unmeasured
     answer = estimate(run, epoch, curvature, belief.metric)
 
-    if belief.fixed:  # the value oracle has had its share of these rows
-        run.evaluator.spend(-batch.rows)
-        reading = batch.read(belief.point, "value")
-    top = np.sort(np.concatenate([np.zeros(SEEN), *(sizes.top for sizes in epoch.sizes)]))
+    lesson, top = (
+        Lesson(batch, reading, rng),
+        np.hypot(_top(epoch.sizes), epoch.gauge.value * _top(epoch.value_sizes)),
+    )
     error = max(answer.error, top[-1] / epoch.spent)
-    reach = max(answer.error * epoch.spent, exploration.BEYOND * top[-SEEN])
-    explored, missed = exploration.explore(belief, batch, reading, error, reach, rng)
+    reach = max(answer.error * epoch.spent, BEYOND * top[0])
+    explored, missed = lesson.explored(belief, error, reach)
     excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
     lasting = checks.lasting_doubts(epoch, curvature, answer, excess)
     doubts = (*lasting, *checks.passing_doubts(epoch, curvature, answer))
-    unreached = excess > exploration.HARMLESS
+    unreached = excess > HARMLESS
     if unreached:
         answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
 
     metric = curvatures.steering(run, belief.metric, curvature)
     moved = replace(explored, point=answer.point, active=answer.rows.active, metric=metric)
-    moved = gauged(moved, batch, reading, rng)
+    moved = lesson.gauged(replace(moved, yields=min(max(curvature.crossings, 1) / rows, 1)))
     if not unreached:  # mu has learned from far more draws than these
-        moved = replace(resampled(moved, batch, reading, rng), mu=belief.mu)
+        moved = replace(lesson.resampled(moved), mu=belief.mu)
     return moved, Verdict(curvature, answer, doubts, bool(lasting), unreached, *figures)
+
+
+def _top(streams: tuple[Sizes, ...]) -> Array:
+    """The few largest weighted sizes, in ascending order."""
+    return np.sort(np.concatenate([np.zeros(SEEN), *(sizes.top for sizes in streams)]))[-SEEN:]
 
 
 def _widened(answer: Estimate, by: float) -> Estimate:

@@ -11,8 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isopt._projection.metric import Metric
-from isopt._solver import budget, exploration, line_search, metrics, secants, tilting, weighting
-from isopt._solver.belief import Batch, Belief, Key, Reading, gauged, resampled
+from isopt._solver import budget, line_search, metrics, secants, tilting, weighting
+from isopt._solver.batch import Batch, Key, Reading
+from isopt._solver.belief import Belief
+from isopt._solver.gauge import Gauge
+from isopt._solver.lesson import BEYOND, HARMLESS, Lesson
 from isopt._solver.line_search import Line, Trial
 from isopt._solver.method import Run
 from isopt._types import Array
@@ -68,20 +71,28 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     here = batch.read(belief.point)
     gradient = run.program.exact.gradient(belief.point).copy()
     gradient[: here.mean.size] += here.mean
+    lesson = Lesson(batch, here, rng)
     if search.last is None and search.rough:
-        belief = gauged(replace(belief, metric=_first_metric(run, batch, here)), batch, here, rng)
+        belief = lesson.gauged(replace(belief, metric=_first_metric(run, batch, here)))
     calm = _is_noise(belief, batch, here, gradient, rng)
-    values = batch.read(belief.point, "value") if belief.fixed else None
 
-    carriers = weighting.effective(batch.weighted((values or here).sizes(belief.gauge)))
+    shares = batch.weighted(lesson.sizes(belief.gauge))
+    carriers = (
+        batch.carriers(lesson.values)
+        if belief.gauge.fixed
+        else batch.carriers(here, belief.gauge.columns)
+    )
+    carriers = min(carriers, weighting.effective(shares))
     wanted = min(max(CARRIERS, run.program.sampled / 4), batch.rows / 8)
+    can_grow = search.grown().rows(run) > batch.rows
     informed = search.informed or carriers >= wanted
+    hungry = not informed or (carriers == 0 and can_grow)
     start = Trial(1.0, here, None, belief.active, 1.0)
-    line = line_search.search(batch, start, gradient, belief.metric, far, not informed)
+    line = line_search.search(batch, start, gradient, belief.metric, far, hungry)
     if line.runaway:
-        return _run_away(belief, search, batch, line, calm, rng)
+        return _run_away(belief, search, Lesson(batch, line.taken.reading, rng), calm)
 
-    starved = 0 < carriers < wanted and search.grown().rows(run) > batch.rows
+    starved = 0 < carriers < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
     belief, search = _moved(belief, search, batch, here, line, rng)
     search = replace(
@@ -91,24 +102,23 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
         calm=search.calm + 1 if calm and not starved else 0,
         setbacks=search.setbacks + bool(setback),
     )
-    reading = values or line.taken.reading
-    belief = gauged(belief, batch, reading, rng)
+    if line.taken is not start:
+        lesson = Lesson(batch, line.taken.reading, rng)
+    belief = lesson.gauged(belief)
     if search.calm < CALM_STEPS and search.setbacks < PATIENCE + run.program.sampled:
-        return resampled(belief, batch, reading, rng), search
-    return _discovered(belief, search, batch, reading, rng) or (belief, search.ended())
+        return lesson.resampled(belief), search
+    return _discovered(belief, search, lesson) or (belief, search.ended())
 
 
-def _discovered(
-    belief: Belief, search: Search, batch: Batch, reading: Reading, rng: np.random.Generator
-) -> tuple[Belief, Search] | None:
+def _discovered(belief: Belief, search: Search, lesson: Lesson) -> tuple[Belief, Search] | None:
     """A fresh start with better samplers, if these miss something that this batch would feel."""
     if search.discoveries >= DISCOVERIES:
         return None
-    shares = batch.weighted(reading.sizes(belief.gauge))
+    shares = lesson.batch.weighted(lesson.sizes(belief.gauge))
     error = float(np.linalg.norm(shares))
-    reach = max(error, exploration.BEYOND * shares.max()) * batch.rows
-    explored, missed = exploration.explore(belief, batch, reading, error, reach, rng)
-    if missed <= exploration.HARMLESS * error:
+    reach = max(error, BEYOND * shares.max()) * lesson.batch.rows
+    explored, missed = lesson.explored(belief, error, reach)
+    if missed <= HARMLESS * error:
         return None
     return explored, replace(search, calm=0, setbacks=0, discoveries=search.discoveries + 1)
 
@@ -161,19 +171,19 @@ def _moved(
 ) -> tuple[Belief, Search]:
     """Take the line's step, and learn from the furthest trial that it kept."""
     run, taken = batch.run, line.taken
-    lesson, metric = line.beyond or taken, None
-    if lesson.change is not None:
+    trial, metric = line.beyond or taken, None
+    if trial.change is not None:
         exact = run.program.exact
-        exact_change = exact.gradient(lesson.reading.point) - exact.gradient(here.point)
+        exact_change = exact.gradient(trial.reading.point) - exact.gradient(here.point)
         if search.separable:
-            taught = belief.metric.scaled(1 / lesson.stride)
-            metric = secants.separable(taught, batch, lesson.change, exact_change)
+            taught = belief.metric.scaled(1 / trial.stride)
+            metric = secants.separable(taught, batch, trial.change, exact_change)
             search = replace(search, separable=metric is not None)
-    if lesson.change is not None and metric is None:
-        face = run.theta.face(lesson.active & belief.active, belief.metric)
+    if trial.change is not None and metric is None:
+        face = run.theta.face(trial.active & belief.active, belief.metric)
         sketch = metrics.sketch(face, belief.metric, run.program.curved, rng)
         metric = secants.updated(
-            belief.metric, batch, lesson.change, exact_change, sketch, search.rough
+            belief.metric, batch, trial.change, exact_change, sketch, search.rough
         )
     rough = search.rough and metric is None
     if metric is None:
@@ -182,18 +192,15 @@ def _moved(
     return moved, replace(search, rough=rough, last=moved.point - belief.point)
 
 
-def _run_away(
-    belief: Belief, search: Search, batch: Batch, line: Line, calm: bool, rng: np.random.Generator
-) -> tuple[Belief, Search]:
+def _run_away(belief: Belief, search: Search, lesson: Lesson, calm: bool) -> tuple[Belief, Search]:
     """The batch has no minimum. Nor has the problem, unless by chance or for a missed region."""
+    batch = lesson.batch
     if calm:
         count = search.calm + 1
         return belief, replace(search, calm=count, settled=count >= CALM_STEPS)
-    reading = line.taken.reading
-    if not belief.fixed:
-        ray = (reading.point - belief.point)[: reading.mean.size, None]
-        if found := _discovered(replace(belief, gauge=ray), search, batch, reading, rng):
-            return replace(found[0], gauge=belief.gauge), found[1]
+    ray = (lesson.gradients.point - belief.point)[: batch.run.program.sampled, None]
+    if found := _discovered(replace(belief, gauge=Gauge(ray, 0.0)), search, lesson):
+        return replace(found[0], gauge=belief.gauge), found[1]
     if search.growth < RETRIALS and search.grown().rows(batch.run) > batch.rows:
         return _nearer(batch.run, belief), replace(search.grown(), calm=0)
     if search.discoveries >= DISCOVERIES:  # the samplers cannot be trusted to tell

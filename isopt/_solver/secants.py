@@ -11,7 +11,7 @@ import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._solver import metrics, weighting
-from isopt._solver.belief import Batch, Reading
+from isopt._solver.batch import Batch, Reading
 from isopt._types import Array
 
 GLANCING = 0.2  # of the usual cosine between y and s: a smaller one would give an outlier
@@ -36,9 +36,9 @@ def secants(batch: Batch, change: Reading, measure: Array, span: float) -> Array
     return np.vstack(rows)
 
 
-def rise(batch: Batch, change: Reading) -> tuple[float, float]:
-    """The mean of |s'y| over the draws, and the square of its standard error or a little more."""
-    step = change.point[: change.mean.size]
+def rise(batch: Batch, change: Reading, step: Array) -> tuple[float, float]:
+    """The mean of |step @ y| over the draws, and its standard error squared, or a little more."""
+    step = step[: change.mean.size]
     parts = batch.weighted([np.abs(rest @ step) for rest in change.rests])
     return float(parts.sum() + np.abs(np.dot(change.constants, step)).sum()), float(parts @ parts)
 
@@ -87,7 +87,7 @@ def updated(
     if quadratic is not None:
         seen += np.sum(sketch * (quadratic @ sketch))
     coverage = min(seen / (fitting * dimension), 1.0)
-    total, squares = rise(batch, change)
+    total, squares = rise(batch, change, step)
     renewed = (
         RENEWAL * coverage * (total**2 / (total**2 + squares * dimension / 2) if squares else 1.0)
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from isopt._sampling.sampler import Draws
 from isopt._solver import tilting, weighting
+from isopt._solver.gauge import Gauge
 from isopt._solver.program import Stream
 from isopt._types import Array
 
@@ -65,7 +66,7 @@ class Summary:
 
     gradients: Array  # (terms, sampled columns), without the terms' weights
     values: Array  # (terms,); NaN with no value oracle
-    sizes: Sizes  # of the stream's gradient in the gauge, or of its value if there is no gauge
+    sizes: Sizes  # of the stream's gradient, in the gauge's columns
     value_sizes: Sizes
     pull: tilting.Pull | None  # on mu, from the first draws alone
 
@@ -84,27 +85,28 @@ def summarise(
     draws: Draws,
     gradients: Sequence[Sequence[Array]],
     values: Sequence[Sequence[Array]],
-    columns: int,
-    gauge: Array | None,
+    gauge: Gauge,
     mu: Array | None,
 ) -> Summary:
     """Reduce the oracles' output. The pull on the sampler is found only if `mu` is given."""
     rows, weights = len(draws.log_ratio), np.exp(draws.log_ratio)
-    gradient_sums = np.zeros((len(stream.terms), columns))
+    gradient_sums = np.zeros((len(stream.terms), len(gauge.columns)))
     value_sums = np.full(len(stream.terms), np.nan)
     losses = np.zeros((rows, 1))
-    vectors = losses if gauge is None else np.zeros((rows, gauge.shape[1]))
+    vectors = np.zeros((rows, gauge.columns.shape[1]))
     for index, term in enumerate(stream.terms):
         for argument, part in zip(term.arguments, gradients[index], strict=True):
             constant, rest = weighting.split(part, draws.log_ratio)
             gradient_sums[index, argument.columns] += rows * constant + weights @ rest
-            if gauge is not None:
-                vectors += np.dot(rest, term.weight * gauge[argument.columns])
+            vectors += np.dot(rest, term.weight * gauge.columns[argument.columns])
         for part in values[index]:
             constant, rest = weighting.split(part, draws.log_ratio)
             value_sums[index] = (rows * constant + weights @ rest)[0]
             losses += term.weight * rest
-    pull = None if mu is None else tilting.pull(stream, draws, weighting.norms(vectors), mu)
+    pull = None
+    if mu is not None:
+        sizes = np.sqrt(weighting.norms(vectors) ** 2 + (gauge.value * losses[:, 0]) ** 2)
+        pull = tilting.pull(stream, draws, sizes, mu)
     return Summary(
         gradient_sums, value_sums, Sizes.of(vectors, weights), Sizes.of(losses, weights), pull
     )

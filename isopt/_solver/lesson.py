@@ -1,0 +1,118 @@
+"""What one batch teaches the samplers, and the search for draws that they do not reach."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from isopt._sampling import sampler as sampling
+from isopt._sampling.scout import scout
+from isopt._solver import budget, metrics, tilting
+from isopt._solver.batch import Batch, Reading
+from isopt._solver.belief import Belief
+from isopt._solver.gauge import Gauge
+from isopt._solver.method import Run
+from isopt._types import Array
+
+SEARCH_ROWS = 8192  # at most, for one search
+SEARCH_SHARE = 1 / 24  # of the budget, at most
+BEYOND = 4.0  # times the largest sizes drawn: a light tail holds nothing out there
+HARMLESS = 0.3  # missed mass of this many standard errors hardly changes an interval's coverage
+BLIND = 3.0  # mu turns to what it missed only if that is this many times what it saw
+DETOURS = 6  # random values of mu to draw at, where only the family knows the law
+DETOUR = 5.0  # their distance from plain sampling in mu's metric: a tail of about 1e-4
+
+
+def search_rows(run: Run) -> int:
+    """The most rows that `Lesson.explored` takes."""
+    return int(min(SEARCH_ROWS, SEARCH_SHARE * budget.total(run)))
+
+
+class Lesson:
+    """A batch's gradients and values at one point."""
+
+    def __init__(self, batch: Batch, gradients: Reading, rng: np.random.Generator) -> None:
+        self.batch, self.gradients, self.values = batch, gradients, batch.values(gradients)
+        self.run, self.rng = batch.run, rng
+
+    def sizes(self, gauge: Gauge) -> list[Array]:
+        pairs = zip(self.gradients.rests, self.values.rests, strict=True)
+        return [gauge.sizes(gradients, values[:, 0]) for gradients, values in pairs]
+
+    def gauged(self, belief: Belief) -> Belief:
+        """The belief with a gauge for its face and metric, and for these draws."""
+        if belief.gauge.fixed:
+            return belief
+        program, face = self.run.program, self.run.theta.face(belief.active, belief.metric)
+        sketch = metrics.sketch(face, belief.metric, program.curved, self.rng)[: program.sampled]
+        gradients, values = np.vstack(self.gradients.rests), np.vstack(self.values.rests)[:, 0]
+        weights = np.concatenate(self.batch.weights)
+        gauge = Gauge.fit(sketch, belief.metric, gradients, values, weights, self.rng)
+        return replace(belief, gauge=gauge)
+
+    def resampled(self, belief: Belief) -> Belief:
+        """The belief with samplers that suit these draws, which its own samplers made."""
+        program, mu, samplers = self.run.program, belief.mu, []
+        metric = tilting.information(program, self.batch.draws, mu) if mu.size else belief.mu_metric
+        streams = zip(program.streams, belief.samplers, self.batch.draws, strict=True)
+        for (stream, sampler, draws), sizes in zip(streams, self.sizes(belief.gauge), strict=True):
+            samplers.append(sampling.refit(stream.blocks, sampler, draws, sizes, self.rng))
+            mu = tilting.descend(stream, draws, sizes, belief.mu, mu, metric, self.run.mu)
+        return replace(belief, mu=mu, mu_metric=metric, samplers=tuple(samplers))
+
+    def explored(self, belief: Belief, error: float, reach: float) -> tuple[Belief, float]:
+        """The belief with samplers that reach more, and the mean size that the old ones missed.
+
+        A draw is missed if its weighted size exceeds `reach`. The samplers change only if such
+        draws add up to much of the standard `error`.
+        """
+        run, mu, samplers, missed = self.run, belief.mu, list(belief.samplers), 0.0
+        rows, began = int(min(search_rows(run), budget.allowed(run))), run.evaluator.rows
+        if rows < budget.LEAST_ROWS:
+            return belief, 0.0
+        detours, seen = self._detours(belief), self.sizes(belief.gauge)
+        for index, stream in enumerate(run.program.streams):
+            size_of = _Sizer(self, index, belief.gauge, began)
+            found = scout(
+                stream.blocks, samplers[index], belief.mu, size_of, self.rng, rows, reach, detours
+            )
+            missed += found.missed
+            if found.missed > HARMLESS * error:
+                samplers[index] = found.sampler
+                if found.missed > BLIND * self.batch.weights[index] @ seen[index]:
+                    metric = belief.mu_metric
+                    mu = tilting.descend(stream, found.draws, found.sizes, None, mu, metric, run.mu)
+        return replace(belief, mu=mu, samplers=tuple(samplers)), missed
+
+    def _detours(self, belief: Belief) -> list[Array]:
+        program = self.run.program
+        blocks = (block for stream in program.streams for _, block in tilting.chosen(stream))
+        if all(block.samplers.law is not None for block in blocks):
+            return []
+        metric, centre = belief.mu_metric, tilting.neutral(program)
+        moves = [np.zeros_like(centre), centre - belief.mu]
+        for _ in range(DETOURS // 2):
+            move = self.rng.standard_normal(centre.size) / metric.scale
+            move *= DETOUR / np.sqrt(move @ (metric @ move))
+            moves += [move, -move]
+        return [self.run.mu.minimise(0 * centre, centre + move, metric).point for move in moves]
+
+
+class _Sizer:
+    """The sizes of any draws of one stream, at a lesson's point."""
+
+    def __init__(self, lesson: Lesson, stream: int, gauge: Gauge, began: int) -> None:
+        self.lesson, self.stream, self.gauge, self.rows = lesson, stream, gauge, began
+
+    def __call__(self, draws: tuple[Array, ...]) -> Array:
+        lesson, stream, evaluator = self.lesson, self.stream, self.lesson.run.evaluator
+        key, point = (*lesson.batch.key, stream, self.rows), lesson.gradients.point
+        self.rows += len(draws[0])
+        evaluator.spend(max(self.rows - evaluator.rows, 0))  # the streams share one count
+        gradients = evaluator.per_draw(stream, "grad", point, draws, key)
+        values = evaluator.per_draw(stream, "value", point, draws, key)
+        return self.gauge.sizes(
+            gradients - lesson.gradients.constants[stream],
+            values[:, 0] - lesson.values.constants[stream],
+        )
