@@ -22,7 +22,7 @@ lint: .venv/has-lint
 	$(BIN)/mypy isopt
 
 docs: .venv/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 readme: .venv/has-docs
 	$(BIN)/python docs/refresh.py

@@ -30,6 +30,8 @@ theme:
   palette:
     primary: blue grey
 
+extra_css: [style.css]
+
 markdown_extensions:
   - tables
   - pymdownx.highlight
