@@ -1,21 +1,17 @@
 """How a solve speeds up with workers, and what the coordinator costs a step.
 
-    OMP_NUM_THREADS=1 python benchmarks/scaling.py [--quick]
+    python -m benchmarks scaling [--quick]
 
 A step with W seconds of oracle work takes about W / n + c + d n on n workers, where c is the
 solver's arithmetic and the executor's latency, and d the cost of one worker's tasks. Scaling thus
 ends near n = sqrt(W / d), or when each worker has one row.
 """
 
-import argparse
 import contextlib
 import logging
 import math
 import multiprocessing.forkserver
-import os
-import platform
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
@@ -25,6 +21,7 @@ import numpy as np
 from scipy import stats
 
 import isopt
+from benchmarks import harness
 
 DRAW = 1e-3  # seconds that the slow oracles take for one draw
 ASSETS = 5
@@ -140,13 +137,10 @@ def coordinator(samples, kinds):
         row(kind, f"{few * 1e3:.1f}", f"{each * 1e3:.2f}", *(round(min(n, rows)) for n in ends))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a short run, to see that it works")
-    quick = parser.parse_args().quick
+def main(quick):
     samples, counts = (1_000, (4,)) if quick else (8_000, (2, 4, 8, 16, 32))
     remote = ["processes", "Dask"] if find_spec("distributed") else ["processes"]
-    print(f"{samples:,} samples, {os.cpu_count()} cores, {platform.platform()}")
+    print(f"Each solve takes {samples:,} samples.")
     title = "An oracle that computes for 1 ms a draw."
     speed_ups(title, spin, samples, [(kind, 2) for kind in remote])
     title = "An oracle that sleeps for 1 ms a draw."
@@ -155,6 +149,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", isopt.AccuracyWarning)  # the budgets here are small
-        main()
+    harness.run(main, __doc__)
