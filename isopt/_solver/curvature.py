@@ -23,7 +23,7 @@ from isopt._solver.secants import rise, secants
 from isopt._types import Array, Mask
 
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
-CROSSINGS = (200, 30)  # draws that the probes should change, plus so many for each direction
+CROSSINGS = (120, 30)  # draws that the probes should change, plus so many for each direction
 SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
@@ -42,7 +42,7 @@ class Curvature:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
-    natural: Array  # the same before the path's spread widened it; zero if no noise or atoms
+    natural: Array  # the change of gradient that probes aim for; zero with no noise, or atoms
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     crossings: float  # the effective draws behind it; infinite if it has no noise
     convex: bool
@@ -92,7 +92,7 @@ def measure(
         if belief.atomic:  # see `Curvature.granular`
             factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
         else:
-            natural[:count] = factor * usual
+            natural[:count] = min(factor, 2.0) * usual
         axes[:count] = probes.ellipsoid(usual, least, factor)
         found = _probe(run, belief, chart, axes[:count], rows, key)
         image[:, :count], (places, gradients), crossings, convex = found

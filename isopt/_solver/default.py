@@ -141,7 +141,7 @@ def _begin(run: Run, state: State, rows: float) -> State | None:
     net, steps = plan.shape(rows)
     if NETS * net * plan.LEAST_STEPS > plan.available(run, state.belief):
         return None
-    epoch = Epoch.begin(run, state.belief, net, steps)
+    epoch = Epoch.begin(run, state.belief, net, steps, state.verdict is not None)
     return replace(state, search=None, epoch=epoch, reviewed=False)
 
 
@@ -171,9 +171,11 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State |
     answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
     if not verdict.doubts and (_meets(run, answer) or _pinned(answer)):
         return None
-    lost = answer is not None and answer.drifting and not (answer.kinked or state.belief.atomic)
+    lost = answer is not None and answer.lost
     if lost and plan.available(run, state.belief) > verdict.rows / SUSPECT:
-        search = Search(least=epoch.rows, rough=False, separable=state.separable, informed=True)
+        search = Search(
+            least=NETS * epoch.rows, rough=False, separable=state.separable, informed=True
+        )
         return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
     # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
     worth = SUSPECT if verdict.unsettled and verdict.doubts else 1.0

@@ -20,6 +20,7 @@ from isopt._solver.summary import Sizes
 from isopt._types import Array, Mask
 
 STEP, DECAY = 0.4, 0.55  # stable in a metric that is five times too soft; the paper's decay
+BOLD = 0.85  # over the step's number: the start's error then leaves the average at once
 NETS = 2  # in a step: their difference is sampling noise alone
 TRUST = 3.0  # no move is longer than this many usual ones
 OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric
@@ -41,6 +42,7 @@ class Record:
 class Epoch:
     rows: int  # in a net
     steps: int  # planned
+    bold: bool  # the metric has been measured, so the first steps may be nearly Newton's
     gauge: Gauge
     theta: Iterate
     mu: Iterate
@@ -55,11 +57,11 @@ class Epoch:
     retreats: int = 0
 
     @classmethod
-    def begin(cls, run: Run, belief: Belief, rows: int, steps: int) -> Epoch:
+    def begin(cls, run: Run, belief: Belief, rows: int, steps: int, bold: bool) -> Epoch:
         theta = Iterate.at(belief.point, belief.active)
         mu = Iterate.at(belief.mu, run.program.mu.tight(belief.mu))
         zero = np.zeros_like(belief.mu)
-        return cls(rows, steps, belief.gauge, theta, mu, belief.active, zero, zero)
+        return cls(rows, steps, bold, belief.gauge, theta, mu, belief.active, zero, zero)
 
     @property
     def spent(self) -> int:
@@ -111,7 +113,7 @@ def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoc
     gradient = gradients(run, record).mean(axis=0)
     if _contradicted(epoch, gradient, belief):
         stiffer = belief.stiffened(STIFFENING)
-        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps)
+        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, False)
         return stiffer, replace(again, retreats=epoch.retreats + 1)
 
     streams = [sum(nets[1:], nets[0]) for nets in zip(*found, strict=True)]
@@ -129,7 +131,7 @@ def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoc
     decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
     limit = TRUST**2 * (epoch.moves / (count - 1) + epoch.noise / epoch.rows) if count > 1 else 0
     cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
-    moved = theta.advance(size * cut * gradient, run.theta, metric)
+    moved = theta.advance(max(size, epoch.bold * BOLD / count) * cut * gradient, run.theta, metric)
     epoch = replace(
         epoch,
         theta=moved,

@@ -35,6 +35,7 @@ class Estimate:
     drifting: bool  # the average is not stationary on its face
     kinked: bool
     mismatched: bool
+    lost: bool = False  # it drifts, and the model does not say where to
 
     @property
     def settled(self) -> bool:
@@ -78,6 +79,7 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
     scatter = epoch.gauge.sizes(noise, np.nan_to_num(objective[: len(noise)]))
+    lost = newton.too_far or sloping or fit.unproven
     return Estimate(
         point,
         rows,
@@ -86,9 +88,10 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         float(gap),
         float(np.linalg.norm(scatter)),
         newton.curved.shape[1],
-        newton.too_far or sloping or released or fit.unfinished,
+        lost or released or fit.travelling,
         fit.kinked,
         fit.mismatched,
+        lost,
     )
 
 

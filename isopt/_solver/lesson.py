@@ -20,6 +20,9 @@ SEARCH_SHARE = 1 / 24  # of the budget, at most
 BEYOND = 4.0  # times the largest sizes drawn: a light tail holds nothing out there
 HARMLESS = 0.3  # missed mass of this many standard errors hardly changes an interval's coverage
 BLIND = 3.0  # mu turns to what it missed only if that is this many times what it saw
+# Under an oracle's own noise the best density follows the root mean square size, not the mean.
+# Stressing heavy draws by this power of their weight leads most of the way there.
+NOISY = 0.5
 DETOURS = 6  # random values of mu to draw at, where only the family knows the law
 DETOUR = 5.0  # their distance from plain sampling in mu's metric: a tail of about 1e-4
 
@@ -57,7 +60,11 @@ class Lesson:
         metric = tilting.information(program, self.batch.draws, mu) if mu.size else belief.mu_metric
         streams = zip(program.streams, belief.samplers, self.batch.draws, strict=True)
         for (stream, sampler, draws), sizes in zip(streams, self.sizes(belief.gauge), strict=True):
-            samplers.append(sampling.refit(stream.blocks, sampler, draws, sizes, self.rng))
+            aim = sizes
+            if any(term.noisy for term in stream.terms) and sizes.any():
+                heaviest = draws.log_ratio[sizes > 0].max()
+                aim = sizes * np.exp(NOISY * np.minimum(draws.log_ratio - heaviest, 0))
+            samplers.append(sampling.refit(stream.blocks, sampler, draws, aim, self.rng))
             mu = tilting.descend(stream, draws, sizes, belief.mu, mu, metric, self.run.mu)
         return replace(belief, mu=mu, mu_metric=metric, samplers=tuple(samplers))
 

@@ -12,12 +12,13 @@ from isopt._solver.epoch import NETS
 from isopt._solver.newton import RISK, Newton
 from isopt._types import Array
 
-MISJUDGED = 0.1  # the share of a Newton step by which the curvature may be off
+MISJUDGED = 0.02  # the share of a Newton step by which the curvature may be off, noise aside
 NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
-STEP_SCALES, PATH_SCALES = 2.0, 4.0  # natural radii; five take a tail's mass down by e
+STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
+PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
 GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
@@ -26,7 +27,8 @@ MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch w
 class Misfit:
     doubts: Array  # the model's own error along each of the probes' axes, in radii
     kinked: bool  # the gradient jumps somewhere within the probes
-    unfinished: bool  # the path was still on its way, beyond what the model can make up for
+    unproven: bool  # the path lies beside a kink, but does not clearly slope toward it
+    travelling: bool  # it was still on its way, further than the model can make up for
     mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
 
 
@@ -34,10 +36,11 @@ def misfit(newton: Newton) -> Misfit:
     curvature, values = newton.curvature, newton.values[~newton.flat]
     mismatched = bool(np.any((values < MATCH[0]) | (values > MATCH[1])))
     if not len(newton.axes):
-        return Misfit(np.zeros(0), False, False, mismatched)
+        return Misfit(np.zeros(0), False, False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
     strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
-    smooth = reach * (MISJUDGED * newton.length + NONLINEAR * (newton.length**2 + strays))
+    misjudged = np.hypot(MISJUDGED, np.sqrt(len(newton.axes) / max(curvature.crossings, 1.0)))
+    smooth = reach * (misjudged * newton.length + NONLINEAR * (newton.length**2 + strays))
 
     # A path that crosses a kink scatters far more from step to step than within a step.
     shakes = newton.radii(newton.shakes)
@@ -57,12 +60,14 @@ def misfit(newton: Newton) -> Misfit:
     straddled = np.abs(shift) > np.maximum(LOPSIDED * reach, sure * error)
 
     grain = GRAIN * reach * curvature.granular
-    step = newton.radii(newton.move)
-    sloping = np.abs(step) > newton.decisive * weighting.norms(shakes.T)
+    # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.
+    lingering = own + np.median(means[:, 0], axis=0)
+    leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
     return Misfit(
         smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift) + grain,
         bool(np.any(crossed | straddled)),
-        bool(np.any(straddled & sloping & (step * shift > 0))) or _travelling(newton),
+        bool(np.any(straddled & ~leads)),
+        _travelling(newton),
         mismatched,
     )
 
@@ -72,7 +77,7 @@ def _travelling(newton: Newton) -> bool:
     curvature = newton.curvature
     if not curvature.natural.any():
         return False
-    inverse = np.linalg.pinv(curvature.natural).T
+    inverse = curvature.hessian @ np.linalg.pinv(curvature.natural).T
     step = np.linalg.norm(newton.free(newton.move) @ newton.turn.T @ inverse)
     path = np.linalg.norm(newton.offsets @ curvature.dual @ inverse) / np.sqrt(len(newton.offsets))
     return bool(step > STEP_SCALES or path > PATH_SCALES)

@@ -19,7 +19,7 @@ from isopt._types import Array, Mask
 
 RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a kink or for a slope
 FLAT = 1e-7  # curvature below this share of the metric's is none
-RADII = 2.0  # a step of more probe radii than this leaves the region that was measured
+RADII = 4.0  # a step of more probe radii than this leaves the region that was measured
 
 
 class Newton:

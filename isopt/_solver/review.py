@@ -22,7 +22,7 @@ from isopt._types import Array
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
 ATOMIC_SHARE = 0.25  # the same for a discrete law, where more rows allow a narrower interval
 LESSON_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
-LESSON_ROWS = 16384  # and at most
+LESSON_ROWS = (4096, 16384)  # but enough to place a mixture's parts, and few enough to hold
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, for that
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
@@ -80,7 +80,8 @@ def probe_rows(run: Run, belief: Belief, rows: float) -> float:
 
 
 def _lesson_rows(run: Run, rows: float) -> int:
-    return max(budget.kept_rows(run, min(LESSON_SHARE * rows, LESSON_ROWS)), budget.usual_rows(run))
+    wanted = np.clip(LESSON_SHARE * rows, min(LESSON_ROWS[0], rows / 2), LESSON_ROWS[1])
+    return max(budget.kept_rows(run, wanted), budget.usual_rows(run))
 
 
 def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Verdict]:

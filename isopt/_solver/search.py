@@ -31,6 +31,7 @@ ROUND_OFF = 1e-9  # of a gradient's terms, where there is no noise
 CALM_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
+STREAK, RECESSION = 24, 1e-6  # steps down one slope, along rows or away from them, mean no end
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 
@@ -46,6 +47,8 @@ class Search:
     setbacks: int = 0
     discoveries: int = 0
     last: Array | None = None  # the last step
+    streak: int = 0  # steps in a row that have gone down about this `slope`
+    slope: float = 0.0
     settled: bool = False
     unbounded: bool = False
 
@@ -94,14 +97,19 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
 
     starved = 0 < carriers < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
-    belief, search = _moved(belief, search, batch, here, line, rng)
+    streak = search.streak + 1 if not calm and _same_slope(search, gradient, line, here) else 0
+    belief, search = _moved(belief, search, batch, here, line, calm, rng)
     search = replace(
         search,
         growth=search.growth + starved - (carriers > 8 * wanted and search.growth > 0),
         informed=informed,
         calm=search.calm + 1 if calm and not starved else 0,
         setbacks=search.setbacks + bool(setback),
+        streak=streak,
+        slope=search.slope if streak else _slope(gradient, search.last),
     )
+    if streak >= STREAK and _recedes(run, search.last):
+        return belief, replace(search, unbounded=True)
     if line.taken is not start:
         lesson = Lesson(batch, line.taken.reading, rng)
     belief = lesson.gauged(belief)
@@ -167,11 +175,20 @@ def _moved(
     batch: Batch,
     here: Reading,
     line: Line,
+    calm: bool,
     rng: np.random.Generator,
 ) -> tuple[Belief, Search]:
     """Take the line's step, and learn from the furthest trial that it kept."""
     run, taken = batch.run, line.taken
     trial, metric = line.beyond or taken, None
+    moved = replace(belief, point=taken.reading.point, active=taken.active)
+    search = replace(search, last=moved.point - belief.point)
+    if (
+        calm
+        and not search.rough
+        and (trial.change is None or batch.carriers(trial.change) < CARRIERS)
+    ):
+        return moved, search  # a step that is all noise ends just past some draw's kink
     if trial.change is not None:
         exact = run.program.exact
         exact_change = exact.gradient(trial.reading.point) - exact.gradient(here.point)
@@ -188,8 +205,22 @@ def _moved(
     rough = search.rough and metric is None
     if metric is None:
         metric = belief.metric.scaled(1 / taken.stride)
-    moved = replace(belief, point=taken.reading.point, active=taken.active, metric=metric)
-    return moved, replace(search, rough=rough, last=moved.point - belief.point)
+    return replace(moved, metric=metric), replace(search, rough=rough)
+
+
+def _slope(gradient: Array, step: Array | None) -> float:
+    return 0.0 if step is None or not step.any() else gradient @ step / np.linalg.norm(step)
+
+
+def _same_slope(search: Search, gradient: Array, line: Line, here: Reading) -> bool:
+    slope = _slope(gradient, line.taken.reading.point - here.point)
+    return search.slope < 0 and 2 * search.slope < slope < search.slope / 2
+
+
+def _recedes(run: Run, step: Array | None) -> bool:
+    """Whether no row ever stops a step like this."""
+    A = run.program.theta.A
+    return step is not None and bool(np.all(A @ step <= RECESSION * (abs(A) @ np.abs(step))))
 
 
 def _run_away(belief: Belief, search: Search, lesson: Lesson, calm: bool) -> tuple[Belief, Search]:
