@@ -30,7 +30,7 @@ GROWTH = 4.0  # of a side of the box that holds back a good step
 CROWDED = 4  # steps that cross too many kinks, after which a smaller box is not the remedy
 WIDEST = 2e6  # boxes: optimal points that reach further are taken to have no end
 ASKEW = 1e-3  # a chord that crosses its slab by less than this runs along it
-CLOSED = 1e-7  # the gap that ends the search, as a share of the objective's range over the box
+CLOSED = 1e-7  # of the objective's range over the box: the gap that ends a curved problem
 BLUR = 1e-10  # of that range, which the linear programs and the kinks' places leave unknown
 COVER = float(special.ndtri(0.975))  # standard errors in half of a 95% interval
 
@@ -62,7 +62,9 @@ class _Search:
     def __init__(self, run: Run, point: Array, metric: Metric, key: Key) -> None:
         program = run.program
         self.run, self.root = run, _root(program.exact)
-        self.tables, self.passes = Tables(run, EFFORT * budget.left(run), key), 0
+        rows = max(len(table.data) for table in map(table_of, program.streams) if table)
+        effort = min(EFFORT * budget.left(run), MOST_PASSES * (rows + MOST_CUTS))
+        self.tables, self.passes = Tables(run, effort, key), 0
         self.best = self.tables.read(point)
         self.cuts = Cuts.between(self.best, self.best)
         self.radius = _first_box(program, self.best, metric.scale)
@@ -72,12 +74,12 @@ class _Search:
 
     def descend(self) -> tuple[Solution, float]:
         """Move until the model's minimum, which the box does not hold back, meets the best."""
-        crowded = 0
+        crowded, closed = 0, CLOSED if self.run.program.exact.curved else LP_TOLERANCE
         while crowded <= CROWDED:
             model = self.model(self.radius)
             lowest, blur = model.lowest(), _blur(model)
             held = lowest.pressure > LP_TOLERANCE
-            if lowest.fall <= CLOSED * model.size + blur and not held.any():
+            if lowest.fall <= closed * model.size + blur and not held.any():
                 return lowest, lowest.fall + blur
             found, rise, fresh = self.visit(lowest.step, self.radius)
             if rise < 0:
@@ -236,6 +238,8 @@ def _follow(search: _Search, axes: Array, gap: float) -> tuple[Array, Array, Arr
     places = np.array([end.point - best.point for end in found]) @ (normals @ onto).T
     # The terms are convex and their sum is affine on the optimal set, so each is affine there.
     rates = np.linalg.lstsq(places, np.nan_to_num([end.terms - best.terms for end in found]))[0]
-    halves = (np.abs(places).max(axis=0) * np.sqrt(bounded.sum()) / COVER)[:, None]
+    reach = np.maximum(np.abs(places[1::2].diagonal()), np.abs(places[2::2].diagonal()))
+    halves = reach[:, None] * np.sqrt(bounded.sum()) / COVER
     edges = np.linalg.inv(normals).T @ axes
+    edges[np.abs(edges) < CLOSED * search.radius] = 0.0
     return (halves * edges)[bounded], (halves * rates)[bounded], edges[~bounded]

@@ -150,4 +150,4 @@ class Tables:
 def _merged(table: Table) -> Table:
     """The same law with no row repeated."""
     data, places = np.unique(table.data, axis=0, return_inverse=True)
-    return Table(data, np.bincount(places.ravel(), table.probabilities))
+    return Table(data, np.bincount(places.ravel(), table.probabilities).astype(float))
