@@ -27,10 +27,10 @@ docs: .venv/has-docs
 readme: .venv/has-docs
 	$(BIN)/python docs/refresh.py
 
-tutorials: .venv/has-tutorials
+tutorials: .venv/has-docs
 	$(BIN)/python tutorials/run.py
 
-check-tutorials: .venv/has-tutorials
+check-tutorials: .venv/has-docs
 	$(BIN)/python tutorials/run.py --check
 
 check-wheel:
