@@ -8,23 +8,25 @@ from benchmarks.market import TAIL, Market, grad
 
 BATCHES = 256, 1024, 4096  # the bare loop runs at the fastest of these
 TRIAL = 16_384  # rows on which each is tried
+LIMIT = 60  # seconds, at which a solve ends with the samples that it has
 
 
-def solve(market, samples, seed=0):
+def solve(market, samples, seed=0, limit=None):
     problem, w, _ = market.problem()
-    seconds, result = harness.timed(problem.solve, samples=samples, seed=seed)
-    return seconds, result[w], result.status
+    seconds, result = harness.timed(problem.solve, samples=samples, time_limit=limit, seed=seed)
+    return seconds, result[w], result.status, result.samples
 
 
 def alone(assets, samples):
-    """One solve in a process of its own: seconds, true gap, peak memory and status."""
+    """One solve in a process of its own: seconds, true gap, peak memory, status and samples."""
     market = Market(assets)
-    (seconds, w, status), memory = harness.in_child(solve, market, samples)
-    return seconds, market.gap(w), memory, status
+    (seconds, w, *ending), memory = harness.in_child(solve, market, samples, 0, LIMIT)
+    return seconds, market.gap(w), memory, *ending
 
 
-def cells(seconds, gap, memory, status):
+def cells(seconds, gap, memory, status, samples):
     return {
+        "Samples": f"{samples:,}",
         "Seconds": f"{seconds:.2f}",
         "True relative gap": f"{gap:.1e}",
         "Peak MB": f"{memory:.0f}",
@@ -35,7 +37,7 @@ def cells(seconds, gap, memory, status):
 def variables(counts, samples, quick):
     runs = [alone(assets, samples) for assets in counts]
     rows = ({"Assets": f"{n:,}"} | cells(*run) for n, run in zip(counts, runs, strict=True))
-    harness.table(f"With {samples:,} samples:", rows)
+    harness.table(f"With up to {samples:,} samples and {LIMIT} seconds:", rows)
     figure, panels = harness.panels(3)
     titles = "Seconds on one core", "True relative gap", "Peak memory, MB"
     for column, (axes, title) in enumerate(zip(panels, titles, strict=True)):
@@ -49,16 +51,16 @@ def variables(counts, samples, quick):
         axes.set_yticks([], minor=True)
     panels[0].yaxis.set_major_formatter("{x:g}")
     panels[2].set(yscale="linear", ylim=(0, 1.15 * max(run[2] for run in runs)))
-    figure.suptitle(f"The least 99.9% CVaR, with {samples:,} samples")
+    figure.suptitle(f"The least 99.9% CVaR, with up to {samples:,} samples and {LIMIT} seconds")
     harness.save(figure, "benchmark-size.png", quick)
 
 
 def tenfold(samples):
     few, many = alone(20, samples), alone(20, 10 * samples)
-    yield {"Samples": f"{samples:,}"} | cells(*few)
-    yield {"Samples": f"{10 * samples:,}"} | cells(*many)
+    yield cells(*few)
+    yield cells(*many)
     ratios = (harness.times(b / a) for a, b in zip(few[:3], many[:3], strict=True))
-    yield dict(zip(["Samples", *cells(*few)], ["Ratio", *ratios, ""], strict=True))
+    yield dict(zip(cells(*few), ["Ratio", *ratios, ""], strict=True))
 
 
 def bare(market, samples, batch):
