@@ -9,7 +9,7 @@ import numpy as np
 from isopt._projection.metric import Metric
 from isopt._projection.projector import Projector
 from isopt._sampling import sampler as sampling
-from isopt._solver import budget, checks, plan, review, tilting
+from isopt._solver import budget, checks, finite, plan, review, tilting
 from isopt._solver import epoch as epochs
 from isopt._solver import search as searches
 from isopt._solver.batch import Key
@@ -25,6 +25,7 @@ from isopt._solver.trace import Entry, Position, Trace
 from isopt._types import Array
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
+REPAIRS, REPAIR = 16, 1e-3  # at most, each adding this share of the metric's diagonal
 PINNED = 1e-7  # relative error, at which a kink is refined no further
 SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
 SUSPECT = 0.5  # an epoch with doubts is worth replacing by one of this share of its length
@@ -44,6 +45,7 @@ class State:
     reviewed: bool = False
     verdict: Verdict | None = None  # on the last epoch that was reviewed
     best: Verdict | None = None  # the one that is reported
+    repairs: int = 0
     steps: int = 0
 
 
@@ -70,14 +72,12 @@ class Default:
 
     def step(self, run: Run, state: State) -> State | None:
         key = (run.seed, state.steps + 1)
-        if state.search is not None:
-            after = _search(run, state, state.search, key)
-        else:
-            assert state.epoch is not None
-            if state.reviewed and state.verdict is not None:
-                after = _carry_on(run, state, state.epoch, state.verdict)
-            else:
-                after = _refine(run, state, state.epoch, key)
+        try:
+            after = _advance(run, state, key)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            if state.repairs >= REPAIRS:
+                return None
+            after = _repaired(state)
         return after and replace(after, steps=state.steps + 1)
 
     def outcome(self, run: Run, state: State) -> Outcome:
@@ -118,12 +118,37 @@ class Default:
         )
 
 
+def _advance(run: Run, state: State, key: Key) -> State | None:
+    if state.search is not None:
+        return _search(run, state, state.search, key)
+    if state.epoch is None:  # the answer is exact
+        return None
+    if state.reviewed and state.verdict is not None:
+        return _carry_on(run, state, state.epoch, state.verdict)
+    return _refine(run, state, state.epoch, key)
+
+
+def _repaired(state: State) -> State:
+    """Search again in a better conditioned metric, after round-off has broken a step."""
+    metric = state.belief.metric
+    metric = Metric(metric.diagonal + REPAIR * metric.full_diagonal(), metric.factor)
+    return replace(
+        state,
+        belief=replace(state.belief, metric=metric),
+        search=state.search or Search(rough=False, separable=False, informed=True),
+        epoch=None,
+        repairs=state.repairs + 1,
+    )
+
+
 def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     if search.unbounded:
         return None
     belief, batch, spent = state.belief, search.rows(run), run.evaluator.rows - state.search_began
     if search.settled or spent > SEARCH_SHARE * (spent + budget.left(run)):
         if state.verdict is None:
+            if (finished := _finish(run, state, key)) is not None:
+                return finished
             begun = _begin(run, state, plan.first_rows(run, belief, batch))
         else:
             begun = _begin(run, state, plan.next_rows(run, belief, state.verdict))
@@ -134,6 +159,18 @@ def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
     belief, search = searches.step(run, belief, search, key, state.far)
     trace = state.trace.add(_entry(run, belief))
     return replace(state, belief=belief, search=search, separable=search.separable, trace=trace)
+
+
+def _finish(run: Run, state: State, key: Key) -> State | None:
+    """The exact answer, where every law is a table and the budget pays for passes over them."""
+    belief = state.belief
+    answer = finite.finish(run, belief.point, belief.metric, key) if finite.applies(run) else None
+    if answer is None:
+        return None
+    belief = replace(belief, point=answer.point, active=answer.rows.active)
+    verdict = Verdict(None, answer, (), False, False, run.evaluator.rows, finite.rows(run), np.inf)
+    trace = state.trace.add(_entry(run, belief))
+    return replace(state, belief=belief, search=None, verdict=verdict, best=verdict, trace=trace)
 
 
 def _begin(run: Run, state: State, rows: float) -> State | None:

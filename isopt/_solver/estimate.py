@@ -20,6 +20,9 @@ from isopt._types import Array, Mask
 
 FIRM = 6.0  # standard errors of its multiplier, beyond which a row is not probed across
 GAP_LEVEL = 0.97  # above 95%, to pay for the curvature's error and for repeated looks
+# Balanced draws make a smooth value so exact that a sliver which no net hit would show. Its
+# standard error is therefore at least that of this many of the heaviest draw.
+UNSEEN = 1.0
 ROUND_OFF = 1e-13  # of the point's size: no interval is narrower
 
 
@@ -153,7 +156,7 @@ def _values(run: Run, epoch: Epoch, point: Array, spread: Array) -> tuple[Array,
     """Each expectation at the point, its errors, and the objective's.
 
     Values are moved to the point along the mean gradient. The last replicate is what that
-    neglects: the bend that the path shows.
+    neglects, by the bend that the path shows, and what the nets may all have missed.
     """
     sampled = run.program.sampled
     offsets = np.array([(record.point - point)[:sampled] for record in epoch.records])
@@ -163,5 +166,11 @@ def _values(run: Run, epoch: Epoch, point: Array, spread: Array) -> tuple[Array,
     bends = np.abs(np.einsum("ktc,kc->t", found - slopes, offsets)) / len(offsets)
     weights = np.array([term.weight for term in run.program.terms])
     own = _padded(weighting.replicates(values), len(spread))
-    terms = np.vstack([own + spread[:, :sampled] @ slopes.T, bends])
-    return values.mean(axis=0), terms, np.append(own @ weights, bends @ np.abs(weights))
+    streams = zip(run.program.streams, epoch.value_sizes, strict=True)
+    heaviest = np.array(
+        [s.top.max(initial=0) / s.rows for stream, s in streams for _ in stream.terms]
+    )
+    unseen = UNSEEN * np.divide(heaviest, np.abs(weights), out=0 * weights, where=weights != 0)
+    rest = np.hypot(bends, unseen)
+    terms = np.vstack([own + spread[:, :sampled] @ slopes.T, rest])
+    return values.mean(axis=0), terms, np.append(own @ weights, rest @ np.abs(weights))

@@ -47,6 +47,11 @@ def applies(run: Run) -> bool:
     return small and LEAST_PASSES * max(counts) <= EFFORT * budget.left(run)
 
 
+def rows(run: Run) -> int:
+    """Of the longest table."""
+    return max(len(table.data) for table in map(table_of, run.program.streams) if table)
+
+
 def finish(run: Run, point: Array, metric: Metric, key: Key) -> Estimate | None:
     """The optimum, from a feasible point near it; None if bounded effort does not prove one."""
     try:
@@ -62,8 +67,7 @@ class _Search:
     def __init__(self, run: Run, point: Array, metric: Metric, key: Key) -> None:
         program = run.program
         self.run, self.root = run, _root(program.exact)
-        rows = max(len(table.data) for table in map(table_of, program.streams) if table)
-        effort = min(EFFORT * budget.left(run), MOST_PASSES * (rows + MOST_CUTS))
+        effort = min(EFFORT * budget.left(run), MOST_PASSES * (rows(run) + MOST_CUTS))
         self.tables, self.passes = Tables(run, effort, key), 0
         self.best = self.tables.read(point)
         self.cuts = Cuts.between(self.best, self.best)
@@ -198,8 +202,8 @@ def _estimate(search: _Search, lowest: Solution, gap: float) -> Estimate:
     doubt = np.linalg.norm(theta.matrix @ np.vstack([spread, WIDEST * flat]).T, axis=1)
     undecided = ~pushed & (active | (slack <= (1 + CLOSED) * COVER * doubt))
     errors = Errors(np.inf, spread, shifts, terms, np.zeros(len(spread)), flat)
-    rows = Rows(active, undecided, lowest.multipliers)
-    return Estimate(best.point, rows, best.terms, errors, gap, 0.0, 0, False, False, False)
+    states = Rows(active, undecided, lowest.multipliers)
+    return Estimate(best.point, states, best.terms, errors, gap, 0.0, 0, False, False, False)
 
 
 def _optimal_set(search: _Search, lowest: Solution, gap: float) -> tuple[Array, Array, Array]:

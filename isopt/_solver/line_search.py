@@ -6,7 +6,7 @@ threshold that moves into a tail keeps enough draws beyond it for the sampler to
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from isopt._types import Array, Mask
 WINDOW, AIM = (0.1, 0.6), 0.3  # the share of the first slope that a step should leave
 LEAP = 16.0  # the most that one trial lengthens or shortens the step
 REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie in it
-HUNTS = 40  # the same while no draw has mattered yet: the law may be a speck on the way
+HUNTS = 32  # the same while no draw matters: the whole law may be a speck on the way
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
 STILL = 1e-13  # a move of less than this share of a coordinate is round-off
@@ -31,6 +31,12 @@ class Trial:
     change: Reading | None  # since the start; None at the start itself
     active: Mask
     slope: float  # as a share of the first
+
+    @property
+    def changed(self) -> int:
+        """The draws whose gradient is not what it was at the start."""
+        raws = [] if self.change is None else self.change.raw
+        return max((int(np.count_nonzero(raw.any(axis=1))) for raw in raws), default=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +53,17 @@ def search(
 ) -> Line:
     """Search from `start`, whose stride is tried first.
 
-    A `hungry` search also takes a step that is too long, if many draws matter at its end.
+    A `hungry` search goes on past the minimum if need be, to where many draws matter.
     """
     run, here = batch.run, start.reading
-    exact = run.program.exact.gradient(here.point)
-    short, long, stride = start, None, start.stride
-    lower, refinements = 0.0, 0
-    least = min(KEPT * batch.carriers(here), FED * batch.rows)
+    exact, fed = run.program.exact.gradient(here.point), FED * batch.rows
+    least = 0.0 if hungry else min(KEPT * batch.carriers(here), fed)
+    short, long, stride, refinements = start, None, start.stride, 0
     while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
         point = projection.point
         if np.abs(point).max() > far:
-            return Line(short, runaway=True)
+            return Line(short, runaway=short.slope > 0)
         step = point - here.point
         first = gradient @ step
         if first >= 0 or np.all(np.abs(point - short.reading.point) <= STILL * np.abs(point)):
@@ -68,27 +73,29 @@ def search(
         rise = change.mean @ step[: change.mean.size]
         rise += (run.program.exact.gradient(point) - exact) @ step
         trial = Trial(stride, reading, change, projection.active, 1 + rise / first)
-        if not hungry and batch.carriers(reading) < least:
-            trial = replace(trial, slope=min(trial.slope, 0.0))  # too far for the sampler to follow
-        if trial.slope > WINDOW[1]:
-            short, lower = trial, stride
-        elif trial.slope >= WINDOW[0] or (hungry and batch.carriers(reading) >= FED * batch.rows):
+
+        carriers = batch.carriers(reading)
+        if carriers < least:
+            long = trial
+        elif trial.slope > WINDOW[1] or hungry and short.changed < trial.changed < fed:
+            short = trial
+        elif trial.slope >= WINDOW[0] or (hungry and (carriers >= fed or trial.changed < 4 * fed)):
             return Line(trial)
         else:
             long = trial
+
         if long is None:
             stride *= np.clip((1 - AIM) / max(1 - trial.slope, 1 / LEAP**2), 2, LEAP)
             continue
-        share = np.clip((short.slope - AIM) / (short.slope - long.slope), 0.2, 0.8)
-        if lower == 0:
-            stride = long.stride * (share if trial.stride == start.stride else 1 / LEAP)
-        elif long.stride > 4 * lower:
-            stride = np.sqrt(lower * long.stride)
+        drop = max(short.slope - long.slope, STILL)
+        share = np.clip((short.slope - AIM) / drop, 0.2, 0.8)
+        if short is start:
+            stride = long.stride * (share if long.stride == start.stride else 1 / LEAP)
+        elif long.stride > 4 * short.stride:
+            stride = np.sqrt(short.stride * long.stride)
         else:
-            stride = lower + (0.5 if refinements else share) * (long.stride - lower)
+            stride = short.stride + (0.5 if refinements else share) * (long.stride - short.stride)
             refinements += 1
         if stride < start.stride * STILL:
             break
-    if long is not None and hungry:
-        return Line(long)
-    return Line(short, long)
+    return Line(long) if hungry and long is not None else Line(short, long)

@@ -32,6 +32,7 @@ CALM_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 STREAK, RECESSION = 24, 1e-6  # steps down one slope, along rows or away from them, mean no end
+HUNTS = 3  # steps past the minimum that may look for draws that matter
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 
@@ -43,6 +44,7 @@ class Search:
     rough: bool = True  # the metric has met no curvature yet
     separable: bool = True  # no step has shown one coordinate's slope to depend on another
     informed: bool = False  # some batch has had enough draws that matter
+    hunts: int = 0  # steps past the minimum, in search of such draws
     calm: int = 0
     setbacks: int = 0
     discoveries: int = 0
@@ -89,7 +91,7 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     wanted = min(max(CARRIERS, run.program.sampled / 4), batch.rows / 8)
     can_grow = search.grown().rows(run) > batch.rows
     informed = search.informed or carriers >= wanted
-    hungry = not informed or (carriers == 0 and can_grow)
+    hungry = search.hunts < HUNTS and (not informed or (carriers == 0 and can_grow))
     start = Trial(1.0, here, None, belief.active, 1.0)
     line = line_search.search(batch, start, gradient, belief.metric, far, hungry)
     if line.runaway:
@@ -103,6 +105,7 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
         search,
         growth=search.growth + starved - (carriers > 8 * wanted and search.growth > 0),
         informed=informed,
+        hunts=search.hunts + (hungry and line.taken.slope < 0),
         calm=search.calm + 1 if calm and not starved else 0,
         setbacks=search.setbacks + bool(setback),
         streak=streak,
