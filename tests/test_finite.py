@@ -1,6 +1,7 @@
 """The exact finish on tables, against CVXPY's solve of the same problem."""
 
-from dataclasses import replace
+import warnings
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -8,45 +9,30 @@ import pytest
 from scipy import stats
 
 import isopt
-from isopt._solver import default, finite
-
-
-class Finishing(default.Default):
-    """The default method up to its first epoch, and then the finish alone."""
-
-    answer = applies = None
-    spent = 0
-
-    def step(self, run, state):
-        if state.search is not None:
-            return super().step(run, state)
-        before, self.applies = run.evaluator.rows, finite.applies(run)
-        if self.applies:
-            self.answer = finite.finish(run, state.belief.point, state.belief.metric, (0,))
-        self.spent = run.evaluator.rows - before
-        return None
-
-    def outcome(self, run, state):
-        outcome, found = super().outcome(run, state), self.answer
-        if found is None:
-            return outcome
-        known = {name: getattr(found, name) for name in ("point", "terms", "errors", "gap")}
-        return replace(outcome, theta_rows=found.rows, doubts=(), **known)
+from isopt._solver import finite
 
 
 @pytest.fixture
 def solve(monkeypatch):
+    """Solves, and checks that the finish did or did not give the answer."""
+
     def solve(objective, constraints=(), finishes=True, samples=10**6, seed=0):
-        method = Finishing()
-        with monkeypatch.context() as patch:
-            patch.setattr("isopt._problem.Default", lambda: method)
-            problem = isopt.Problem(objective, list(constraints))
-            if finishes:
-                return problem.solve(samples=samples, seed=seed)
-            with pytest.warns(isopt.AccuracyWarning):
-                problem.solve(samples=samples, seed=seed)
-        assert method.answer is None
-        return method
+        seen, finish = SimpleNamespace(applies=False, answer=None, spent=0), finite.finish
+
+        def watched(run, *arguments):
+            before, seen.applies = run.evaluator.rows, True
+            seen.answer = finish(run, *arguments)
+            seen.spent = run.evaluator.rows - before
+            return seen.answer
+
+        problem = isopt.Problem(objective, list(constraints))
+        with monkeypatch.context() as patch, warnings.catch_warnings():
+            patch.setattr(finite, "finish", watched)
+            if not finishes:
+                warnings.simplefilter("ignore", isopt.AccuracyWarning)
+            result = problem.solve(samples=samples, seed=seed)
+        assert (seen.answer is not None) == finishes
+        return result if finishes else seen
 
     return solve
 
