@@ -24,6 +24,7 @@ class Belief:
     rate: float = 0.2  # the effective share of the draws that matter; this, at a well-sampled kink
     yields: float = 0.03  # the effective draws that the probes change, for each row; likewise
     atomic: bool = False  # some law is discrete
+    faults: tuple[str, ...] = ()  # that the oracles have shown
 
     def stiffened(self, by: float) -> Belief:
         return replace(self, metric=self.metric.scaled(by), gauge=self.gauge.scaled(by**-0.5))

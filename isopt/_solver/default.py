@@ -16,6 +16,7 @@ from isopt._solver.batch import Key
 from isopt._solver.belief import Belief
 from isopt._solver.epoch import NETS, Epoch
 from isopt._solver.estimate import Estimate, estimate
+from isopt._solver.experience import Experience
 from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._solver.outcome import Outcome, Rows
@@ -45,6 +46,7 @@ class State:
     reviewed: bool = False
     verdict: Verdict | None = None  # on the last epoch that was reviewed
     best: Verdict | None = None  # the one that is reported
+    hint: float | None = None  # the rows that an earlier solve suggests for the first epoch
     repairs: int = 0
     steps: int = 0
 
@@ -55,20 +57,34 @@ class Default:
     knows_gap = True
     identity = "default"
 
+    def __init__(self, experience: Experience | None = None) -> None:
+        self.experience = experience
+
     def init(self, run: Run, theta: Array, mu: Array) -> State:
         program = run.program
         lower, upper = program.theta.bounds
         margin = INSIDE * np.minimum(upper - lower, 1.0)
         guess = np.where(np.isnan(theta), np.clip(0.0, lower + margin, upper - margin), theta)
         point, metric = _nearest(run.theta, guess)
-        mu, mu_metric = _nearest(run.mu, np.where(np.isnan(mu), tilting.neutral(program), mu))
+        past = self.experience
+        known = (
+            past.belief.mu if past and past.belief.mu.size == mu.size else tilting.neutral(program)
+        )
+        mu, mu_metric = _nearest(run.mu, np.where(np.isnan(mu), known, mu))
         samplers = tuple(sampling.initial(stream.blocks) for stream in program.streams)
         fixed = any(term.value for term in program.terms) and _is_fixed(run, point, metric)
         gauge = (
             Gauge.of_values(program.sampled) if fixed else Gauge(np.ones((program.sampled, 1)), 0.0)
         )
         belief = Belief(point, program.theta.tight(point), metric, mu, mu_metric, samplers, gauge)
-        return State(belief, Trace.of(_entry(run, belief)), searches.horizon(run, point), Search())
+        search, hint = Search(), None
+        if past is not None and past.suits(belief):
+            belief, hint = past.applied(belief), past.rows(run)
+            search = Search.resumed(
+                credit=searches.CALM_STEPS - 1, discoveries=searches.DISCOVERIES
+            )
+        trace = Trace.of(_entry(run, belief))
+        return State(belief, trace, searches.horizon(run, point), search, hint=hint)
 
     def step(self, run: Run, state: State) -> State | None:
         key = (run.seed, state.steps + 1)
@@ -94,14 +110,15 @@ class Default:
             gap=np.inf,
             samples=run.evaluator.rows,
             trace=state.trace,
-            doubts=(checks.UNBOUNDED if unbounded else checks.UNSETTLED,),
+            doubts=(*belief.faults, checks.UNBOUNDED if unbounded else checks.UNSETTLED),
             unbounded=unbounded,
         )
         if verdict is None or unbounded:
             return outcome
         outcome = replace(
             outcome,
-            doubts=verdict.doubts,
+            doubts=(*belief.faults, *verdict.doubts),
+            experience=None if verdict.doubts else Experience(belief, verdict),
             effective_samples=verdict.effective_samples,
             variance_reduction=verdict.variance_reduction,
         )
@@ -135,7 +152,7 @@ def _repaired(state: State) -> State:
     return replace(
         state,
         belief=replace(state.belief, metric=metric),
-        search=state.search or Search(rough=False, separable=False, informed=True),
+        search=state.search or Search.resumed(),
         epoch=None,
         repairs=state.repairs + 1,
     )
@@ -149,7 +166,7 @@ def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
         if state.verdict is None:
             if (finished := _finish(run, state, key)) is not None:
                 return finished
-            begun = _begin(run, state, plan.first_rows(run, belief, batch))
+            begun = _begin(run, state, plan.first_rows(run, belief, batch, state.hint))
         else:
             begun = _begin(run, state, plan.next_rows(run, belief, state.verdict))
         if begun is not None or search.settled:
@@ -178,7 +195,7 @@ def _begin(run: Run, state: State, rows: float) -> State | None:
     net, steps = plan.shape(rows)
     if NETS * net * plan.LEAST_STEPS > plan.available(run, state.belief):
         return None
-    epoch = Epoch.begin(run, state.belief, net, steps, state.verdict is not None)
+    epoch = Epoch.begin(run, state.belief, net, steps, bool(state.verdict or state.hint))
     return replace(state, search=None, epoch=epoch, reviewed=False)
 
 
@@ -210,9 +227,7 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State |
         return None
     lost = answer is not None and answer.lost
     if lost and plan.available(run, state.belief) > verdict.rows / SUSPECT:
-        search = Search(
-            least=NETS * epoch.rows, rough=False, separable=state.separable, informed=True
-        )
+        search = Search.resumed(least=NETS * epoch.rows, separable=state.separable)
         return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
     # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
     worth = SUSPECT if verdict.unsettled and verdict.doubts else 1.0

@@ -59,7 +59,7 @@ def firm_rows(run: Run, epoch: Epoch, metric: Metric) -> Mask:
 def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Estimate:
     newton = Newton(run, epoch, curvature)
     fit, centre, frame = misfit(newton), newton.centre, newton.frame
-    point = run.program.theta.clip(centre + frame @ newton.move)
+    point = _on_bounds(run, centre + frame @ newton.move, curvature.firm | newton.pushed)
 
     grain = ROUND_OFF * np.sqrt(centre @ (metric @ centre))
     misjudged = np.vstack([fit.doubts[:, None] * newton.axes, grain * newton.curved.T])
@@ -96,6 +96,17 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         fit.mismatched,
         lost,
     )
+
+
+def _on_bounds(run: Run, point: Array, tight: Mask) -> Array:
+    """The point within its simple bounds, and exactly on those among the tight rows."""
+    theta = run.program.theta
+    rows = np.flatnonzero(tight & (np.diff(theta.A.indptr) == 1))
+    columns, entries = (part[theta.A.indptr[rows]] for part in (theta.A.indices, theta.A.data))
+    ends = np.divide(theta.b[rows], entries, out=point[columns], where=entries != 0) + 0.0
+    near = np.abs(ends - point[columns]) <= ROUND_OFF * np.abs(point).max(initial=0)
+    point[columns[near]] = ends[near]
+    return theta.clip(point)
 
 
 def _rows(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,3 +53,4 @@ class Outcome:
     effective_samples: float = np.nan
     doubts: tuple[str, ...] = ()  # why the answer may be wrong, each with its remedy
     unbounded: bool = False  # `doubts` then says why
+    experience: Any = None  # what the method can reuse in a solve that starts from this answer

@@ -22,11 +22,11 @@ RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buy
 WORTHWHILE = 0.1  # of an epoch's steps: fewer are not worth another review
 
 
-def first_rows(run: Run, belief: Belief, batch: int) -> float:
+def first_rows(run: Run, belief: Belief, batch: int, hint: float | None) -> float:
     """The rows for the first epoch, after a search whose batches had this size."""
     least, left = NETS * LEAST_STEPS * batch, available(run, belief)
     if run.tol is not None:
-        return min(least, left)
+        return min(max(least, hint or 0.0), left)
     return _toward_end(left, min(least, max(left / GROWTH, LEAST_ROWS)))
 
 

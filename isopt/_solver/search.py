@@ -6,12 +6,15 @@ sampler. The stage ends when the gradient is lost in its own noise.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from isopt._errors import AccuracyWarning
 from isopt._projection.metric import Metric
-from isopt._solver import budget, line_search, metrics, secants, tilting, weighting
+from isopt._solver import agreement, budget, line_search, metrics, secants, tilting, weighting
 from isopt._solver.batch import Batch, Key, Reading
 from isopt._solver.belief import Belief
 from isopt._solver.gauge import Gauge
@@ -45,7 +48,9 @@ class Search:
     separable: bool = True  # no step has shown one coordinate's slope to depend on another
     informed: bool = False  # some batch has had enough draws that matter
     hunts: int = 0  # steps past the minimum, in search of such draws
+    comparisons: int = 0  # of the gradient oracles with the value oracles
     calm: int = 0
+    credit: int = 0  # calm steps that need not be waited for, as the samplers have settled
     setbacks: int = 0
     discoveries: int = 0
     last: Array | None = None  # the last step
@@ -53,6 +58,11 @@ class Search:
     slope: float = 0.0
     settled: bool = False
     unbounded: bool = False
+
+    @classmethod
+    def resumed(cls, separable: bool = False, **fields: Any) -> Search:
+        """One that begins with a metric and samplers."""
+        return cls(rough=False, informed=True, separable=separable, comparisons=1, **fields)
 
     def rows(self, run: Run) -> int:
         usual = budget.usual_rows(run)
@@ -80,6 +90,8 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     if search.last is None and search.rough:
         belief = lesson.gauged(replace(belief, metric=_first_metric(run, batch, here)))
     calm = _is_noise(belief, batch, here, gradient, rng)
+    if search.comparisons == 0 or (search.comparisons == 1 and calm):  # at the start and the end
+        belief, search = _compared(belief, search, batch, here, rng)
 
     shares = batch.weighted(lesson.sizes(belief.gauge))
     carriers = (
@@ -106,7 +118,7 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
         growth=search.growth + starved - (carriers > 8 * wanted and search.growth > 0),
         informed=informed,
         hunts=search.hunts + (hungry and line.taken.slope < 0),
-        calm=search.calm + 1 if calm and not starved else 0,
+        calm=max(search.calm, search.credit) + 1 if calm and not starved else 0,
         setbacks=search.setbacks + bool(setback),
         streak=streak,
         slope=search.slope if streak else _slope(gradient, search.last),
@@ -119,6 +131,15 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     if search.calm < CALM_STEPS and search.setbacks < PATIENCE + run.program.sampled:
         return lesson.resampled(belief), search
     return _discovered(belief, search, lesson) or (belief, search.ended())
+
+
+def _compared(
+    belief: Belief, search: Search, batch: Batch, here: Reading, rng: np.random.Generator
+) -> tuple[Belief, Search]:
+    if not belief.faults and (faults := agreement.disagreements(batch, here, rng)):
+        warnings.warn(" ".join(faults), AccuracyWarning, stacklevel=2)  # before the long run
+        belief = replace(belief, faults=faults)
+    return belief, replace(search, comparisons=search.comparisons + 1)
 
 
 def _discovered(belief: Belief, search: Search, lesson: Lesson) -> tuple[Belief, Search] | None:
