@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -20,10 +21,13 @@ from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
 from isopt._runtime import loop
 from isopt._runtime.options import Options
 from isopt._solver.default import Default
+from isopt._solver.experience import Experience
 from isopt._solver.method import Method
 from isopt._solver.outcome import Outcome
 from isopt._solver.textbook import DualAveraging, ProjectedSGD
 from isopt._types import Array
+
+REMEMBERED = 4  # answers whose metric and sampler are kept for a `start`: each may be large
 
 
 class Problem:
@@ -53,6 +57,7 @@ class Problem:
         self._model = Model(objective, constraints)
         self._objective = objective
         self._result: Result | None = None
+        self._past: deque[tuple[Array, Experience]] = deque(maxlen=REMEMBERED)
 
     @property
     def value(self) -> float | None:
@@ -110,6 +115,8 @@ class Problem:
             seed: The same seed gives the same result.
             start: `{variable: value}` for any of the variables and `mu`s; projected if it is not
                 feasible. The default method needs none, and `variable.value` is never read.
+                A start taken from one of this problem's last few answers also reuses the
+                metric and the sampler that were learned there.
             method: `None` tunes itself. `DualAveraging` and `ProjectedSGD` run as written.
             executor: A `concurrent.futures.Executor` or a Dask `Client` that runs the oracles.
             checkpoint: A path that the run saves to, and resumes from.
@@ -139,6 +146,7 @@ class Problem:
         self._result = None
         compiled = self._model.compile()
         parameters = parameter_values(self._objective, compiled)
+        theta, mu = _starts(start, compiled)
 
         def result_of(outcome: Outcome, stopped: bool = True) -> Result:
             return Result(Snapshot(compiled, outcome, parameters), stopped)
@@ -147,8 +155,9 @@ class Problem:
             compiled.program,
             compiled.theta.projector,
             compiled.mu.projector,
-            _method(method, compiled),
-            *_starts(start, compiled),
+            Default(self._experience(theta)) if method is None else _textbook(method, compiled),
+            theta,
+            mu,
             options,
             None if callback is None else lambda outcome: bool(callback(result_of(outcome))),
             parameters=tuple(parameters.values()),
@@ -161,14 +170,22 @@ class Problem:
 
         self._result = result = result_of(ending.outcome, ending.stopped)
         result._assign()
+        if ending.outcome.experience is not None:
+            self._past.appendleft((ending.outcome.point, ending.outcome.experience))
         if result.status in ("optimal_inaccurate", "unbounded"):
             warnings.warn("\n".join(ending.outcome.doubts), AccuracyWarning, stacklevel=2)
         return result
 
+    def _experience(self, start: Array) -> Experience | None:
+        """What was learned on the way to the recent answer that this start is taken from."""
+        given = ~np.isnan(start)
+        for point, experience in self._past if given.any() else ():
+            if point.size == start.size and np.allclose(point[given], start[given], atol=0):
+                return experience
+        return None
 
-def _method(method: DualAveraging | ProjectedSGD | None, compiled: Compiled) -> Method[Any]:
-    if method is None:
-        return Default()
+
+def _textbook(method: DualAveraging | ProjectedSGD, compiled: Compiled) -> Method[Any]:
     if not isinstance(method, DualAveraging | ProjectedSGD):
         raise TypeError(
             "`method` must be None, which tunes itself, or `isopt.DualAveraging(...)` or "
