@@ -23,7 +23,7 @@ from isopt._solver.secants import rise, secants
 from isopt._types import Array, Mask
 
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
-CROSSINGS = (120, 30)  # draws that the probes should change, plus so many for each direction
+CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed

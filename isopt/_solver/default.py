@@ -27,6 +27,7 @@ from isopt._types import Array
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
 REPAIRS, REPAIR = 16, 1e-3  # at most, each adding this share of the metric's diagonal
+WARM_BATCH = 1 / 16  # of the epoch that follows: a smaller batch would spoil a settled sampler
 PINNED = 1e-7  # relative error, at which a kink is refined no further
 SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
 SUSPECT = 0.5  # an epoch with doubts is worth replacing by one of this share of its length
@@ -81,7 +82,7 @@ class Default:
         if past is not None and past.suits(belief):
             belief, hint = past.applied(belief), past.rows(run)
             search = Search.resumed(
-                credit=searches.CALM_STEPS - 1, discoveries=searches.DISCOVERIES
+                least=int(hint * WARM_BATCH), credit=1, discoveries=searches.DISCOVERIES
             )
         trace = Trace.of(_entry(run, belief))
         return State(belief, trace, searches.horizon(run, point), search, hint=hint)

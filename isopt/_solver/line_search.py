@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from isopt._projection.metric import Metric
+from isopt._projection.projector import Projection
 from isopt._solver import budget
 from isopt._solver.batch import Batch, Reading
 from isopt._types import Array, Mask
@@ -21,6 +22,7 @@ REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie i
 HUNTS = 32  # the same while no draw matters: the whole law may be a speck on the way
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
+TELLING = 0.4  # of the draws that matter: a step that changes so many shows the curvature
 STILL = 1e-13  # a move of less than this share of a coordinate is round-off
 
 
@@ -56,25 +58,17 @@ def search(
     A `hungry` search goes on past the minimum if need be, to where many draws matter.
     """
     run, here = batch.run, start.reading
-    exact, fed = run.program.exact.gradient(here.point), FED * batch.rows
+    fed = FED * batch.rows
     least = 0.0 if hungry else min(KEPT * batch.carriers(here), fed)
     short, long, stride, refinements = start, None, start.stride, 0
     while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
-        point = projection.point
-        if np.abs(point).max() > far:
+        if np.abs(projection.point).max() > far:
             return Line(short, runaway=short.slope > 0)
-        step = point - here.point
-        first = gradient @ step
-        if first >= 0 or np.all(np.abs(point - short.reading.point) <= STILL * np.abs(point)):
+        if not _moves(projection, gradient, start, short):
             break
-        reading = batch.read(point)
-        change = batch.change(here, reading)
-        rise = change.mean @ step[: change.mean.size]
-        rise += (run.program.exact.gradient(point) - exact) @ step
-        trial = Trial(stride, reading, change, projection.active, 1 + rise / first)
-
-        carriers = batch.carriers(reading)
+        trial = _trial(batch, here, gradient, stride, projection)
+        carriers = batch.carriers(trial.reading)
         if carriers < least:
             long = trial
         elif trial.slope > WINDOW[1] or hungry and short.changed < trial.changed < fed:
@@ -99,3 +93,38 @@ def search(
         if stride < start.stride * STILL:
             break
     return Line(long) if hungry and long is not None else Line(short, long)
+
+
+def telling(batch: Batch, start: Trial, gradient: Array, metric: Metric, trial: Trial) -> Trial:
+    """A trial on the same arc that is long enough to learn the curvature from, if this is not.
+
+    A step that is all noise ends just past some draw's kink, which makes the curvature look large.
+    """
+    here = start.reading
+    changed = 0.0 if trial.change is None else batch.carriers(trial.change)
+    wanted = TELLING * batch.carriers(here)
+    if 2 * changed >= wanted or not budget.affords(batch.run, batch.rows):
+        return trial
+    stride = trial.stride * min(wanted / (changed + 1), LEAP)
+    projection = batch.run.theta.minimise(stride * gradient, here.point, metric)
+    if not _moves(projection, gradient, start, trial):
+        return trial
+    return _trial(batch, here, gradient, stride, projection)
+
+
+def _moves(projection: Projection, gradient: Array, start: Trial, last: Trial) -> bool:
+    point = projection.point
+    if gradient @ (point - start.reading.point) >= 0:
+        return False
+    return bool(np.any(np.abs(point - last.reading.point) > STILL * np.abs(point)))
+
+
+def _trial(
+    batch: Batch, here: Reading, gradient: Array, stride: float, projection: Projection
+) -> Trial:
+    exact, reading = batch.run.program.exact, batch.read(projection.point)
+    change = batch.change(here, reading)
+    step = change.point
+    rise = change.mean @ step[: change.mean.size]
+    rise += (exact.gradient(reading.point) - exact.gradient(here.point)) @ step
+    return Trial(stride, reading, change, projection.active, 1 + rise / (gradient @ step))

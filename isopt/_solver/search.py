@@ -112,7 +112,10 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     starved = 0 < carriers < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
     streak = search.streak + 1 if not calm and _same_slope(search, gradient, line, here) else 0
-    belief, search = _moved(belief, search, batch, here, line, calm, rng)
+    trial = line.beyond or line.taken
+    if calm:
+        trial = line_search.telling(batch, start, gradient, belief.metric, trial)
+    belief, search = _moved(belief, search, batch, here, line.taken, trial, rng)
     search = replace(
         search,
         growth=search.growth + starved - (carriers > 8 * wanted and search.growth > 0),
@@ -198,21 +201,14 @@ def _moved(
     search: Search,
     batch: Batch,
     here: Reading,
-    line: Line,
-    calm: bool,
+    taken: Trial,
+    trial: Trial,
     rng: np.random.Generator,
 ) -> tuple[Belief, Search]:
-    """Take the line's step, and learn from the furthest trial that it kept."""
-    run, taken = batch.run, line.taken
-    trial, metric = line.beyond or taken, None
+    """Take one trial's step, and learn the metric from another's."""
+    run, metric = batch.run, None
     moved = replace(belief, point=taken.reading.point, active=taken.active)
     search = replace(search, last=moved.point - belief.point)
-    if (
-        calm
-        and not search.rough
-        and (trial.change is None or batch.carriers(trial.change) < CARRIERS)
-    ):
-        return moved, search  # a step that is all noise ends just past some draw's kink
     if trial.change is not None:
         exact = run.program.exact
         exact_change = exact.gradient(trial.reading.point) - exact.gradient(here.point)
