@@ -34,7 +34,7 @@ class Candidate:
     """The minimiser on one face, and how it stands with the remaining KKT conditions."""
 
     def __init__(self, polyhedron: Polyhedron, face: Face, linear: Array, centre: Array) -> None:
-        self.face = face
+        self.face, self._polyhedron = face, polyhedron
         self.point, self.multipliers, self.sizes = face.minimise(linear, centre)
         self.slack = polyhedron.b - polyhedron.matrix.dot(self.point)
         self.terms = polyhedron.terms(self.sizes)
@@ -46,7 +46,10 @@ class Candidate:
 
     def verified(self) -> Candidate:
         """This candidate, once all that stands against it is round-off."""
-        if (self.violated & (np.abs(self.slack) > TOLERABLE * self.terms)).any():
+        # An entry that should be zero has no size of its own, but inherits the others' round-off.
+        scale = self.face.metric.scale
+        inherited = ROUND_OFF * self._polyhedron.terms((self.sizes * scale).max(initial=0) / scale)
+        if (self.violated & (np.abs(self.slack) > TOLERABLE * self.terms + inherited)).any():
             raise FloatingPointError("the constraints are too nearly dependent to project on")
         self.multipliers[self.pulling] = 0.0
         return self
