@@ -54,7 +54,7 @@ class _Comparison:
                 continue
             new_slopes, new_values = self._read(self.run.program.theta.clip(self.point + step))
             parts = [step[a.columns] for a in arguments]
-            ends = [sum(map(np.dot, end, parts)) for end in (slopes, new_slopes)]
+            ends = [np.hstack(end) @ np.hstack(parts) for end in (slopes, new_slopes)]
             ratio = _ratio(new_values - values, ends[0], ends[1], np.abs(values))
             if ratio is not None:
                 wrong[argument.name] = ratio

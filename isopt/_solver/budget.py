@@ -13,7 +13,7 @@ LEAST_ROWS = 16  # in a batch: fewer say nothing about their own noise
 USUAL_ROWS = 256  # in a batch of the search, of which a third or so then carry the gradient
 ROWS_PER_COLUMN = 8  # in such a batch: enough for each to improve a dense metric
 BATCHES = 128  # that the budget should buy at least: a search takes a few dozen
-KEPT_ENTRIES = 2**23  # in one array of draws that is held whole: 64 MB
+KEPT_ENTRIES = 2**22  # in one array of draws that is held whole: 32 MB
 
 
 def allowed(run: Run) -> float:

@@ -25,6 +25,10 @@ UNMEASURED = (
     f"samples for each free direction, and at most {LARGEST_FACE:,} such directions. Raise "
     "`samples`, or use fewer variables."
 )
+NOT_CONVEX = (
+    "The gradient falls along its own direction, so the objective is not convex there. Check the "
+    "gradient's sign, and the expectation's `curvature`."
+)
 UNBOUNDED = (
     "The problem seems unbounded: the objective keeps improving as the variables grow without "
     "limit. Add the missing constraints, or check the sign of the gradient."
@@ -42,14 +46,10 @@ def lasting_doubts(
     if missed > MISSED:
         found.append(
             "Draws that matter lie in a region that the sampler does not reach, so the answer may "
-            "be biased. If you chose the family, pass the bare law instead, use a Mixture with a "
-            "part for each region, or loosen the constraints on mu. Otherwise raise `samples`."
+            f"be biased. {_remedy(epoch, 'Raise `samples`.')}"
         )
     if not curvature.convex:
-        found.append(
-            "The gradient falls along its own direction, so the objective is not convex there. "
-            "Check the gradient's sign, and the expectation's `curvature`."
-        )
+        found.append(NOT_CONVEX)
     if (
         epoch.gauge.fixed
         and not effective_samples(epoch)
@@ -65,8 +65,8 @@ def lasting_doubts(
         if index > HEAVY:
             found.append(
                 f"The weighted {name} have a heavy tail (index {index:.1f}), so their variance may "
-                "be infinite and the error bars too narrow. If you chose the family, pass the bare "
-                "law instead. Otherwise check that the expectation is finite."
+                "be infinite and the error bars too narrow. "
+                + _remedy(epoch, "Check that the expectation is finite, and raise `samples`.")
             )
             break
     return found
@@ -80,11 +80,11 @@ def passing_doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate) -> li
             "The answer is not stationary: fresh draws still show a slope along the constraints "
             "that bind. Raise `samples`. If it stays so, check that the optimum is attained."
         )
-    if 0 < effective < EFFECTIVE + 4 * estimate.free:
+    noisy = effective > 0 or curvature.crossings < np.inf
+    if noisy and effective < EFFECTIVE + 4 * estimate.free:
         found.append(
             f"Only {effective:.0f} effective draws are behind the answer, too few for its error "
-            "bars. Raise `samples`. If you chose the family, pass the bare law or loosen the "
-            "constraints on mu."
+            f"bars. {_remedy(epoch, 'Raise `samples`.')}"
         )
     elif curvature.crossings < CROSSINGS + 2 * estimate.free:
         found.append(
@@ -92,6 +92,15 @@ def passing_doubts(epoch: Epoch, curvature: Curvature, estimate: Estimate) -> li
             "for the error bars. Raise `samples`."
         )
     return found
+
+
+def _remedy(epoch: Epoch, general: str) -> str:
+    if epoch.mu.point.size == 0:
+        return general
+    return (
+        "Pass the bare law instead of a family, use a Mixture with a part for each region, or "
+        f"loosen the constraints on mu. Or else: {general[0].lower()}{general[1:]}"
+    )
 
 
 def effective_samples(epoch: Epoch) -> float:

@@ -1,36 +1,29 @@
-"""The Hessian on a face, measured by pairs of probes on common draws.
-
-Per-draw secants give its shape from few draws, and are exact for most rare-event losses. Plain
-differences are always right but noisy, and correct that shape by as much as two independent
-halves of the probes agree on.
-"""
+"""The Hessian on the face that an epoch has found, and the metric that it makes for the next."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._solver import balance, budget, metrics, probes
-from isopt._solver.batch import Batch, Key, Reading
+from isopt._solver.batch import Batch, Reading
 from isopt._solver.belief import Belief
+from isopt._solver.differences import Differences, least_rows
 from isopt._solver.epoch import Epoch
 from isopt._solver.method import Run
-from isopt._solver.oracle import LEAST_GRAIN
 from isopt._solver.probes import NIL, Chart
-from isopt._solver.secants import rise, secants
 from isopt._types import Array, Mask
 
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
+PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius
 SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
-CLOSE = 0.01  # of that radius: the exact part has no noise, and may bend sharply
 SOFTENING = 16.0  # of a metric along a flat direction; a well-measured one may soften by more
-HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +37,12 @@ class Curvature:
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
     natural: Array  # the change of gradient that probes aim for; zero with no noise, or atoms
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
-    crossings: float  # the effective draws behind it; infinite if it has no noise
-    convex: bool
+    crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
+    precision: float = np.inf  # and the independent ones that they are worth
+    convex: bool = True
     # Kinks at a discrete law's atoms look smooth from afar, with flat stretches between them. The
     # answer is then known no better than the probes' radius, so that is kept as small as can be.
-    granular: bool
+    granular: bool = False
 
     @property
     def hessian(self) -> Array:
@@ -64,11 +58,6 @@ def wanted_crossings(directions: int) -> int:
     return CROSSINGS[0] + CROSSINGS[1] * directions
 
 
-def least_rows(directions: int) -> int:
-    """The fewest rows that `measure` needs."""
-    return 2 * HALVES * directions * LEAST_GRAIN
-
-
 def measure(
     batch: Batch, reading: Reading, belief: Belief, firm: Mask, epoch: Epoch, rows: float
 ) -> Curvature | None:
@@ -77,29 +66,33 @@ def measure(
     if run.program.theta.size - np.count_nonzero(firm) > LARGEST_FACE:
         return None
     chart = Chart(run, reading.point, firm, belief.metric)
-    count, image = chart.curved, np.zeros_like(chart.basis)
-    axes, middles = np.zeros((image.shape[1], count)), np.zeros((0, image.shape[1]))
-    natural, crossings, convex, granular = np.zeros_like(axes), np.inf, True, False
-    if least_rows(count) > budget.allowed(run):
-        return None
-    if count:
-        rows = min(max(rows, least_rows(count)), budget.allowed(run))
-        end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) / 3
-        usual, least = _scales(batch, reading, belief, chart, epoch)
-        factor = probes.calibrate(run, belief, chart, usual, least, spare, (*key, 0))
-        rows = end - run.evaluator.rows
-        carriers = belief.rate * rows / 2
-        if belief.atomic:  # see `Curvature.granular`
-            factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
-        else:
-            natural[:count] = min(factor, 2.0) * usual
-        axes[:count] = probes.ellipsoid(usual, least, factor)
-        found = _probe(run, belief, chart, axes[:count], rows, key)
-        image[:, :count], (places, gradients), crossings, convex = found
-        middles = (gradients - (places - chart.centre) @ chart.dual @ image.T) @ chart.basis
-        granular = belief.atomic and crossings < SMOOTH * carriers
-    return Curvature(
-        firm, chart.basis, chart.dual, image, axes, natural, middles, crossings, convex, granular
+    count, size = chart.curved, chart.basis.shape[1]
+    image, (axes, natural) = np.zeros_like(chart.basis), np.zeros((2, size, count))
+    straight = Curvature(firm, chart.basis, chart.dual, image, axes, natural, np.zeros((0, size)))
+    if count == 0 or least_rows(count) > budget.allowed(run):
+        return None if count else straight
+
+    rows = min(max(rows, least_rows(count)), budget.allowed(run))
+    end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
+    usual, least = _scales(batch, reading, belief, chart, epoch)
+    factor = probes.calibrate(run, belief, chart, usual, least, spare, (*key, 0))
+    rows = end - run.evaluator.rows
+    carriers = belief.rate * rows / 2
+    if belief.atomic:  # see `Curvature.granular`
+        factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
+    else:
+        natural[:count] = min(factor, probes.PLAIN) * usual
+    axes[:count] = probes.ellipsoid(usual, least, factor)
+    found = Differences(run, belief, chart, axes[:count], rows, (*key, 1))
+    image[:, :count] = found.image()
+    return replace(
+        straight,
+        middles=(found.middles - (found.places - chart.centre) @ chart.dual @ image.T)
+        @ chart.basis,
+        crossings=found.crossings,
+        precision=found.precision,
+        convex=found.convex,
+        granular=belief.atomic and found.crossings < SMOOTH * carriers,
     )
 
 
@@ -117,88 +110,6 @@ def _scales(
     least = FINEST * (np.sqrt(reading.point @ (belief.metric @ reading.point)) or 1.0)
     held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
     return START * directions * sizes, held
-
-
-def _probe(
-    run: Run, belief: Belief, chart: Chart, axes: Array, rows: float, key: Key
-) -> tuple[Array, Array, float, bool]:
-    """H on the curved directions, the probes' midpoints and mean gradients, and H's credentials."""
-    count, sampled, exact = chart.curved, run.program.sampled, run.program.exact
-    half_rows = rows / (2 * HALVES)
-    each = budget.power_of_two(min(half_rows / max(count, LEAST_PROBES), run.evaluator.chunk))
-    each = max(each, LEAST_GRAIN)
-    length = max(int(half_rows / each), count)  # probes in a half
-    rng, lengths = np.random.default_rng(key), np.linalg.norm(axes, axis=0)
-    basis, dual = (part[:, :count] @ (axes / lengths) for part in (chart.basis, chart.dual))
-    steps = np.zeros((HALVES, length, count))  # along the axes, in units of their lengths
-    changes, exact_changes = np.zeros((2, HALVES, length, chart.centre.size))
-    middles = np.zeros((2, *changes.shape))
-    shape, total, squares = np.zeros_like(basis), 0.0, 0.0
-    pending: list[Array] = []
-    for half, index in np.ndindex(HALVES, length):
-        if index % count == 0:
-            directions = np.linalg.qr(rng.standard_normal((count, count)))[0]
-        batch = Batch(run, belief, each, (*key, half + 1, index))
-        low, high = chart.ends(axes @ directions[index % count])
-        before, after = batch.read(low), batch.read(high)
-        change = batch.change(before, after)
-        middles[:, half, index] = (low + high) / 2, exact.gradient((low + high) / 2)
-        middles[1, half, index, :sampled] += before.mean + change.mean / 2
-        steps[half, index] = change.point @ dual / lengths
-        changes[half, index, :sampled] = change.mean
-        if exact.curved:
-            near = (exact.gradient(chart.centre + CLOSE * (x - chart.centre)) for x in (high, low))
-            exact_changes[half, index] = (next(near) - next(near)) / CLOSE
-        even = basis @ (steps[half, index] / lengths)  # a step in which all axes count alike
-        part, part_squares = rise(batch, change, even)
-        total += part + abs(exact_changes[half, index] @ even)
-        squares += part_squares
-        pending.append(secants(batch, change, basis[:sampled] * lengths, 1 / np.sqrt(count)))
-        if index == length - 1 or sum(map(len, pending)) >= count:
-            stacked, pending = np.vstack(pending), []
-            shape[:sampled] += stacked.T @ (stacked @ basis[:sampled])
-
-    image = _blended(shape, steps, changes, lengths, basis, dual)
-    if exact.curved:
-        image += _regressed(np.vstack(steps), np.vstack(exact_changes), 0 * shape) / lengths
-    rises = np.sum(steps * ((changes + exact_changes) @ basis / lengths), axis=2)
-    convex = bool(rises.sum() >= -np.abs(rises).sum() / 2)
-    crossings = total**2 / squares if squares > 0 else np.inf
-    return image @ (axes / lengths).T, middles.reshape(2, HALVES * length, -1), crossings, convex
-
-
-def _regressed(steps: Array, changes: Array, prior: Array) -> Array:
-    """The matrix that maps the steps to the changes; `prior` where the steps do not tell."""
-    return prior + np.linalg.lstsq(steps, changes - steps @ prior.T, rcond=np.sqrt(NIL))[0].T
-
-
-def _blended(
-    shape: Array, steps: Array, changes: Array, lengths: Array, basis: Array, dual: Array
-) -> Array:
-    """H @ basis, from the summed secants' image `shape` and the probes' mean changes."""
-    foretold = np.sum(shape * basis)
-    seen = np.sum(_regressed(np.vstack(steps), np.vstack(changes), 0 * shape) / lengths * basis)
-    if not (seen > 0 and foretold > 0):
-        return np.zeros_like(shape)
-    shape = shape * (seen / foretold)
-    direct = [
-        _regressed(*half, shape * lengths) / lengths for half in zip(steps, changes, strict=True)
-    ]
-
-    # Of two entries that mirror each other, the one probed along the longer axis is the surer.
-    share = 1 / (1 + (lengths[:, None] / lengths) ** 4)
-    inner = basis.T @ shape
-    first, second = (m + m.T - inner for m in (share * (basis.T @ image) for image in direct))
-    mean = (first + second) / 2
-    agreement = np.clip(np.sum(first * second) / max(np.sum(mean**2), metrics.SMALLEST), 0, 1)
-
-    # Symmetry must not lend curvature to a direction in which no gradient ever changed.
-    _, values, span = np.linalg.svd(np.vstack(changes) @ basis / lengths, full_matrices=False)
-    span = np.linalg.qr((span[values > NIL * values[0]] * lengths).T)[0]
-    values, vectors = np.linalg.eigh(span.T @ (inner + mean) @ span)
-    positive = (span @ vectors * np.maximum(values, 0)) @ (span @ vectors).T
-    image = (1 - agreement) * shape + agreement * np.mean(direct, axis=0)
-    return image + dual @ ((1 - agreement) * inner + agreement * positive - basis.T @ image)
 
 
 def steering(run: Run, metric: Metric, curvature: Curvature) -> Metric:

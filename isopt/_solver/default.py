@@ -2,54 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from isopt._projection.metric import Metric
 from isopt._projection.projector import Projector
 from isopt._sampling import sampler as sampling
-from isopt._solver import budget, checks, finite, plan, review, tilting
-from isopt._solver import epoch as epochs
+from isopt._solver import checks, stages, tilting
 from isopt._solver import search as searches
-from isopt._solver.batch import Key
 from isopt._solver.belief import Belief
-from isopt._solver.epoch import NETS, Epoch
-from isopt._solver.estimate import Estimate, estimate
 from isopt._solver.experience import Experience
 from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._solver.outcome import Outcome, Rows
-from isopt._solver.review import Verdict
 from isopt._solver.search import Search
-from isopt._solver.trace import Entry, Position, Trace
-from isopt._types import Array
+from isopt._solver.stages import State
+from isopt._solver.trace import Trace
+from isopt._types import Array, Mask
 
 INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
-REPAIRS, REPAIR = 16, 1e-3  # at most, each adding this share of the metric's diagonal
 WARM_BATCH = 1 / 16  # of the epoch that follows: a smaller batch would spoil a settled sampler
-PINNED = 1e-7  # relative error, at which a kink is refined no further
-SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
-SUSPECT = 0.5  # an epoch with doubts is worth replacing by one of this share of its length
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A run is in a search if it has one, else in an epoch, which `reviewed` says is over."""
-
-    belief: Belief
-    trace: Trace
-    far: float  # a size of point that means the problem is unbounded
-    search: Search | None
-    search_began: int = 0  # rows
-    separable: bool = False  # as the last search found
-    epoch: Epoch | None = None
-    reviewed: bool = False
-    verdict: Verdict | None = None  # on the last epoch that was reviewed
-    best: Verdict | None = None  # the one that is reported
-    hint: float | None = None  # the rows that an earlier solve suggests for the first epoch
-    repairs: int = 0
-    steps: int = 0
 
 
 class Default:
@@ -84,18 +57,11 @@ class Default:
             search = Search.resumed(
                 least=int(hint * WARM_BATCH), credit=1, discoveries=searches.DISCOVERIES
             )
-        trace = Trace.of(_entry(run, belief))
+        trace = Trace.of(stages.entry_of(run, belief))
         return State(belief, trace, searches.horizon(run, point), search, hint=hint)
 
     def step(self, run: Run, state: State) -> State | None:
-        key = (run.seed, state.steps + 1)
-        try:
-            after = _advance(run, state, key)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            if state.repairs >= REPAIRS:
-                return None
-            after = _repaired(state)
-        return after and replace(after, steps=state.steps + 1)
+        return stages.step(run, state)
 
     def outcome(self, run: Run, state: State) -> Outcome:
         program, belief, verdict = run.program, state.belief, state.best
@@ -123,7 +89,7 @@ class Default:
             effective_samples=verdict.effective_samples,
             variance_reduction=verdict.variance_reduction,
         )
-        answer = _interim(run, state) or verdict.estimate
+        answer = stages.interim(run, state) or verdict.estimate
         if answer is None:
             return outcome
         return replace(
@@ -134,134 +100,6 @@ class Default:
             errors=answer.errors,
             gap=answer.gap,
         )
-
-
-def _advance(run: Run, state: State, key: Key) -> State | None:
-    if state.search is not None:
-        return _search(run, state, state.search, key)
-    if state.epoch is None:  # the answer is exact
-        return None
-    if state.reviewed and state.verdict is not None:
-        return _carry_on(run, state, state.epoch, state.verdict)
-    return _refine(run, state, state.epoch, key)
-
-
-def _repaired(state: State) -> State:
-    """Search again in a better conditioned metric, after round-off has broken a step."""
-    metric = state.belief.metric
-    metric = Metric(metric.diagonal + REPAIR * metric.full_diagonal(), metric.factor)
-    return replace(
-        state,
-        belief=replace(state.belief, metric=metric),
-        search=state.search or Search.resumed(),
-        epoch=None,
-        repairs=state.repairs + 1,
-    )
-
-
-def _search(run: Run, state: State, search: Search, key: Key) -> State | None:
-    if search.unbounded:
-        return None
-    belief, batch, spent = state.belief, search.rows(run), run.evaluator.rows - state.search_began
-    if search.settled or spent > SEARCH_SHARE * (spent + budget.left(run)):
-        if state.verdict is None:
-            if (finished := _finish(run, state, key)) is not None:
-                return finished
-            begun = _begin(run, state, plan.first_rows(run, belief, batch, state.hint))
-        else:
-            begun = _begin(run, state, plan.next_rows(run, belief, state.verdict))
-        if begun is not None or search.settled:
-            return begun
-    if not budget.affords(run, 2 * batch):
-        return None
-    belief, search = searches.step(run, belief, search, key, state.far)
-    trace = state.trace.add(_entry(run, belief))
-    return replace(state, belief=belief, search=search, separable=search.separable, trace=trace)
-
-
-def _finish(run: Run, state: State, key: Key) -> State | None:
-    """The exact answer, where every law is a table and the budget pays for passes over them."""
-    belief = state.belief
-    answer = finite.finish(run, belief.point, belief.metric, key) if finite.applies(run) else None
-    if answer is None:
-        return None
-    belief = replace(belief, point=answer.point, active=answer.rows.active)
-    verdict = Verdict(None, answer, (), False, False, run.evaluator.rows, finite.rows(run), np.inf)
-    trace = state.trace.add(_entry(run, belief))
-    return replace(state, belief=belief, search=None, verdict=verdict, best=verdict, trace=trace)
-
-
-def _begin(run: Run, state: State, rows: float) -> State | None:
-    """A new epoch of about so many rows; None if the limits do not allow one."""
-    net, steps = plan.shape(rows)
-    if NETS * net * plan.LEAST_STEPS > plan.available(run, state.belief):
-        return None
-    epoch = Epoch.begin(run, state.belief, net, steps, bool(state.verdict or state.hint))
-    return replace(state, search=None, epoch=epoch, reviewed=False)
-
-
-def _refine(run: Run, state: State, epoch: Epoch, key: Key) -> State | None:
-    count, rows = len(epoch.records), NETS * epoch.rows
-    enough = count >= plan.LEAST_STEPS
-    reserve = review.cost(run, state.belief, epoch.spent + rows)
-    over = count >= epoch.steps or budget.left(run) < rows + reserve
-    if enough and (over or (run.tol is not None and _meets(run, _interim(run, state)))):
-        belief, verdict = review.review(run, state.belief, epoch, key)
-        trace = state.trace.add(_entry(run, belief))
-        best = review.better(state.best, verdict)
-        return replace(state, belief=belief, verdict=verdict, best=best, reviewed=True, trace=trace)
-    if not budget.affords(run, rows):
-        return None
-    belief, epoch = epochs.step(run, state.belief, epoch, key)
-    entry = Entry(
-        run.evaluator.rows,
-        Position(epoch.theta.point, epoch.average, epoch.theta.active),
-        Position(epoch.mu.point, epoch.mu_average, epoch.mu.active),
-    )
-    return replace(state, belief=belief, epoch=epoch, trace=state.trace.add(entry))
-
-
-def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State | None:
-    """After a review: stop, search again, begin a new epoch, or lengthen this one."""
-    answer, rows = verdict.estimate, plan.next_rows(run, state.belief, verdict)
-    if not verdict.doubts and (_meets(run, answer) or _pinned(answer)):
-        return None
-    lost = answer is not None and answer.lost
-    if lost and plan.available(run, state.belief) > verdict.rows / SUSPECT:
-        search = Search.resumed(least=NETS * epoch.rows, separable=state.separable)
-        return replace(state, search=search, search_began=run.evaluator.rows, epoch=None)
-    # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
-    worth = SUSPECT if verdict.unsettled and verdict.doubts else 1.0
-    if rows >= verdict.rows * (worth if verdict.unsettled else plan.LEAST_GROWTH):
-        return _begin(run, state, rows)
-    if more := plan.more_steps(run, state.belief, epoch):
-        return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
-    return _begin(run, state, rows) if rows > verdict.rows else None
-
-
-def _meets(run: Run, answer: Estimate | None) -> bool:
-    return run.tol is not None and answer is not None and answer.gap < run.tol
-
-
-def _pinned(answer: Estimate | None) -> bool:
-    """Whether the answer lies at a kink, to more digits than anyone needs."""
-    if answer is None or not answer.kinked or answer.errors.flat.size:
-        return False
-    return bool(np.all(np.abs(answer.errors.point) <= PINNED * np.abs(answer.point)))
-
-
-def _interim(run: Run, state: State) -> Estimate | None:
-    """The answer of an unfinished epoch, by the last one's curvature, if it beats that one's."""
-    epoch, verdict = state.epoch, state.verdict
-    if epoch is None or state.reviewed or verdict is None or verdict.doubts:
-        return None
-    curvature = verdict.curvature
-    if curvature is None or len(epoch.records) < plan.LEAST_STEPS or epoch.spent <= verdict.rows:
-        return None
-    if verdict.unsettled or (curvature.firm & ~epoch.held).any():
-        return None
-    answer = estimate(run, epoch, curvature, state.belief.metric)
-    return answer if answer.settled else None
 
 
 def _nearest(projector: Projector, guess: Array) -> tuple[Array, Metric]:
@@ -279,13 +117,7 @@ def _is_fixed(run: Run, point: Array, metric: Metric) -> bool:
     return bool(np.all(np.abs(one - other) <= searches.ROUND_OFF * np.abs(one + other)))
 
 
-def _entry(run: Run, belief: Belief) -> Entry:
-    theta = Position(belief.point, belief.point, belief.active)
-    mu = Position(belief.mu, belief.mu, run.program.mu.tight(belief.mu))
-    return Entry(run.evaluator.rows, theta, mu)
-
-
-def _unknown(active: np.ndarray, equal: np.ndarray) -> Rows:
+def _unknown(active: Mask, equal: Mask) -> Rows:
     return Rows(active | equal, ~equal, np.full(active.size, np.nan))
 
 

@@ -11,7 +11,7 @@ from isopt._solver.method import Run
 from isopt._solver.review import Verdict
 
 RATE = 1.5  # with balanced draws the gap falls about as this power of the rows
-MARGIN = 1.2  # on the rows that should just meet a tolerance: falling short costs another review
+MARGIN = 2.0  # on the rows that should just meet a tolerance: falling short costs another review
 MOST_CHANGE = 4.0  # of the last epoch's length, as that rate is only a guess
 
 

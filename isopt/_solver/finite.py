@@ -43,7 +43,7 @@ def applies(run: Run) -> bool:
         return False
     counts = [len(table.data) for table in tables]
     small = program.theta.size <= MOST_COLUMNS
-    small &= sum(counts) * program.declared <= budget.KEPT_ENTRIES
+    small &= sum(counts) * program.declared <= 2 * budget.KEPT_ENTRIES
     return small and LEAST_PASSES * max(counts) <= EFFORT * budget.left(run)
 
 

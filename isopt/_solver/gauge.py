@@ -11,6 +11,7 @@ from isopt._solver import balance, weighting
 from isopt._types import Array
 
 OFF_FACE, OFF_RANK = 0.03, 2  # the weight and the columns for what moves only the multipliers
+LARGEST = 1e150  # of a size, so that its square is finite
 VALUE_SHARE = 0.3  # the values' mean size over the gradients': the decision comes first
 
 
@@ -51,7 +52,8 @@ class Gauge:
         return self.columns.shape[1] == 0
 
     def sizes(self, gradients: Array, values: Array) -> Array:
-        return np.hypot(weighting.norms(gradients @ self.columns), self.value * values)
+        sizes = np.hypot(weighting.norms(gradients @ self.columns), self.value * values)
+        return np.fmin(sizes, LARGEST)
 
     def scaled(self, by: float) -> Gauge:
         return Gauge(by * self.columns, by * self.value)

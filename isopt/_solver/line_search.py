@@ -127,4 +127,4 @@ def _trial(
     step = change.point
     rise = change.mean @ step[: change.mean.size]
     rise += (exact.gradient(reading.point) - exact.gradient(here.point)) @ step
-    return Trial(stride, reading, change, projection.active, 1 + rise / (gradient @ step))
+    return Trial(stride, reading, change, projection.active, float(1 + rise / (gradient @ step)))

@@ -18,6 +18,7 @@ SCATTER = 3.0  # the least ratio of the variance between steps to that within th
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
 STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
+BENT = 0.25  # radii: a smooth tail's own bend offsets it by about half as much
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
 GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
@@ -39,7 +40,7 @@ def misfit(newton: Newton) -> Misfit:
         return Misfit(np.zeros(0), False, False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
     strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
-    misjudged = np.hypot(MISJUDGED, np.sqrt(len(newton.axes) / max(curvature.crossings, 1.0)))
+    misjudged = np.hypot(MISJUDGED, np.sqrt(len(newton.axes) / max(curvature.precision, 1.0)))
     smooth = reach * (misjudged * newton.length + NONLINEAR * (newton.length**2 + strays))
 
     # A path that crosses a kink scatters far more from step to step than within a step.
@@ -57,7 +58,9 @@ def misfit(newton: Newton) -> Misfit:
     shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
     error = np.hypot(error, weighting.norms(shakes.T))
     sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
-    straddled = np.abs(shift) > np.maximum(LOPSIDED * reach, sure * error)
+    straddled = np.abs(shift) > np.maximum(
+        max(LOPSIDED * reach, BENT * curvature.natural.any()), sure * error
+    )
 
     grain = GRAIN * reach * curvature.granular
     # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.

@@ -42,7 +42,7 @@ class Newton:
         self.gradient = self.found.mean(axis=0)
         foretold = self.offsets @ curvature.dual @ curvature.image.T
         self.noise = weighting.replicates(self.found - foretold)
-        self.freedom = 1 / (1 / (len(self.noise) - 1) + 2 / max(curvature.crossings, 1.0))
+        self.freedom = 1 / (1 / (len(self.noise) - 1) + 2 / max(curvature.precision, 1.0))
         self.decisive = -special.stdtrit(self.freedom, RISK)
 
         self.values, vectors = np.linalg.eigh(curvature.hessian)

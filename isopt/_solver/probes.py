@@ -14,6 +14,7 @@ from isopt._types import Array, Mask
 
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
+PLAIN = 2.0  # the factor that does so at a plain kink
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 PILOT_CARRIERS = 64  # effective draws in a pilot, which tell its share to about a quarter
 SATURATED = 0.65  # a share that calls for a smaller radius
@@ -73,9 +74,10 @@ def calibrate(
     end = run.evaluator.rows + rows
     each = budget.kept_rows(run, min(2 * PILOT_CARRIERS / belief.rate, rows / 4))
     if each * belief.rate < LEAST_CARRIERS:
-        return 2.0  # `usual` aims for half the share, at a plain kink
+        return PLAIN
     rng, basis = np.random.default_rng(key), chart.basis[: run.program.sampled, : chart.curved]
-    factor, shares = 1.0, {}
+    factor = 1.0
+    shares: dict[float, float] = {}
     for pilot in range(PILOTS):
         if run.evaluator.rows + 2 * each > end:
             break

@@ -11,6 +11,7 @@ from isopt._solver import curvature as curvatures
 from isopt._solver.batch import Batch, Key
 from isopt._solver.belief import Belief
 from isopt._solver.curvature import Curvature
+from isopt._solver.differences import least_rows
 from isopt._solver.epoch import Epoch
 from isopt._solver.estimate import Estimate, estimate, firm_rows
 from isopt._solver.lesson import BEYOND, HARMLESS, Lesson, search_rows
@@ -20,10 +21,12 @@ from isopt._solver.summary import Sizes
 from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
-ATOMIC_SHARE = 0.25  # the same for a discrete law, where more rows allow a narrower interval
+SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
+ATOMIC_SHARE = (
+    0.25  # of an epoch's rows for a discrete law, where more rows allow a narrower interval
+)
 LESSON_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
 LESSON_ROWS = (4096, 16384)  # but enough to place a mixture's parts, and few enough to hold
-SMALL_SHARE = 1 / 6  # of the whole budget, at most, for that
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
@@ -69,13 +72,13 @@ def cost(run: Run, belief: Belief, rows: float) -> float:
 
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
-    free = min(max(belief.point.size - np.count_nonzero(belief.active), 1), run.program.sampled)
+    free = min(max(belief.point.size - int(belief.active.sum()), 1), run.program.sampled)
     wanted = curvatures.wanted_crossings(free) / belief.yields
     least = min(wanted, rows, SMALL_SHARE * budget.total(run))
     return max(
         (ATOMIC_SHARE if belief.atomic else PROBE_SHARE) * rows,
         least,
-        2 * curvatures.least_rows(free),
+        2 * least_rows(free),
     )
 
 
@@ -90,10 +93,9 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     belief = replace(belief, point=epoch.average, active=firm, mu=epoch.mu.point)
     belief = replace(belief, rate=figures[1] / epoch.spent or 1.0)
     unmeasured = Verdict(None, None, (checks.UNMEASURED,), False, False, *figures)
-    rows = _lesson_rows(run, epoch.spent)
-    if rows > budget.allowed(run):
+    if _lesson_rows(run, epoch.spent) > budget.allowed(run):
         return belief, unmeasured
-    batch = Batch(run, belief, rows, key)
+    batch = Batch(run, belief, _lesson_rows(run, epoch.spent), key)
     reading = batch.read(belief.point)
     belief = replace(belief, atomic=belief.atomic or probes.has_atoms(batch))
     rows = max(min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - search_rows(run)), 1)

@@ -14,7 +14,16 @@ import numpy as np
 
 from isopt._errors import AccuracyWarning
 from isopt._projection.metric import Metric
-from isopt._solver import agreement, budget, line_search, metrics, secants, tilting, weighting
+from isopt._solver import (
+    agreement,
+    budget,
+    checks,
+    line_search,
+    metrics,
+    secants,
+    tilting,
+    weighting,
+)
 from isopt._solver.batch import Batch, Key, Reading
 from isopt._solver.belief import Belief
 from isopt._solver.gauge import Gauge
@@ -36,6 +45,7 @@ PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the opti
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 STREAK, RECESSION = 24, 1e-6  # steps down one slope, along rows or away from them, mean no end
 HUNTS = 3  # steps past the minimum that may look for draws that matter
+STEEPER = 1.1  # times the first slope: beyond round-off and a numerical gradient's error
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 DISCOVERIES = 4  # of missed regions, after which the stage ends all the same
 
@@ -112,6 +122,8 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     starved = 0 < carriers < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
     streak = search.streak + 1 if not calm and _same_slope(search, gradient, line, here) else 0
+    if not calm and _concave(batch, line.taken) and checks.NOT_CONVEX not in belief.faults:
+        belief = replace(belief, faults=(*belief.faults, checks.NOT_CONVEX))
     trial = line.beyond or line.taken
     if calm:
         trial = line_search.telling(batch, start, gradient, belief.metric, trial)
@@ -228,8 +240,18 @@ def _moved(
     return replace(moved, metric=metric), replace(search, rough=rough)
 
 
+def _concave(batch: Batch, trial: Trial) -> bool:
+    """Whether the slope clearly steepened along a step, which it never does on a convex loss."""
+    if trial.change is None or trial.slope < STEEPER:
+        return False
+    step = trial.change.point
+    total, squares = secants.rise(batch, trial.change, step)
+    fall = -trial.change.mean @ step[: trial.change.mean.size]
+    return bool(fall > max(OUTLIER * np.sqrt(squares), total / 2))
+
+
 def _slope(gradient: Array, step: Array | None) -> float:
-    return 0.0 if step is None or not step.any() else gradient @ step / np.linalg.norm(step)
+    return 0.0 if step is None or not step.any() else float(gradient @ step / np.linalg.norm(step))
 
 
 def _same_slope(search: Search, gradient: Array, line: Line, here: Reading) -> bool:

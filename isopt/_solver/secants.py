@@ -74,11 +74,11 @@ def updated(
     program, step, sampled = batch.run.program, change.point, change.mean.size
     y = exact_change.copy()
     y[:sampled] += change.mean
-    curvature, believed = step @ y, step @ (metric @ step)
+    curvature, believed = float(step @ y), float(step @ (metric @ step))
     if not curvature > metrics.RIDGE * believed:
         return None
     fitting = curvature / believed
-    dimension = max(np.sum(sketch * (metric @ sketch)), 1.0)
+    dimension = max(float(np.sum(sketch * (metric @ sketch))), 1.0)
     metric = metric.scaled(fitting if rough else min(fitting, 1.0))
 
     rows = secants(batch, change, sketch[:sampled], np.sqrt(believed / dimension))
@@ -86,7 +86,7 @@ def updated(
     seen = np.sum((rows @ sketch[:sampled]) ** 2)
     if quadratic is not None:
         seen += np.sum(sketch * (quadratic @ sketch))
-    coverage = min(seen / (fitting * dimension), 1.0)
+    coverage = min(float(seen) / (fitting * dimension), 1.0)
     total, squares = rise(batch, change, step)
     renewed = (
         RENEWAL * coverage * (total**2 / (total**2 + squares * dimension / 2) if squares else 1.0)

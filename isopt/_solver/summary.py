@@ -32,8 +32,8 @@ class Sizes:
     def of(cls, vectors: Array, weights: Array) -> Sizes:
         norms = weighting.norms(vectors)
         a = weights * norms
-        some = a[a > 0]
-        return cls(len(a), len(some), weights @ vectors, a.sum(), a @ a, a @ norms, _largest(some))
+        some, sums = a[a > 0], (float(a.sum()), float(a @ a), float(a @ norms))
+        return cls(len(a), len(some), weights @ vectors, *sums, _largest(some))
 
     def __add__(self, other: Sizes) -> Sizes:
         return Sizes(
@@ -53,7 +53,7 @@ class Sizes:
     def variance(self, plain: bool = False) -> float:
         """Of one independent draw, from the sampler or from the law itself."""
         second = self.plain if plain else self.second
-        return max(second - self.total @ self.total / self.rows, 0.0) / self.rows
+        return max(second - float(self.total @ self.total) / self.rows, 0.0) / self.rows
 
 
 def _largest(a: Array) -> Array:
