@@ -70,19 +70,19 @@ class _Comparison:
     def _step(
         self, argument: Argument, slope: Array, values: Array, rng: np.random.Generator
     ) -> Array:
-        """A short feasible step that moves other variables only as far as rows force it to."""
+        """A short step along the face that moves other variables only where rows tie them to this one."""
         own = self.point[argument.columns]
         move = rng.standard_normal(own.size)
         length = LONGEST * max(np.abs(own).max(), 1.0)
         if (rate := np.abs(slope @ move).mean()) > 0 and values.any():
             length = min(length, MOVE * np.abs(values).mean() / rate)
-        weights = np.full(self.point.size, 1 / MOVE**2)
-        weights[argument.columns] = 1.0
-        metric, steps = Metric.of_diagonal(weights), []
-        for sign in (1, -1):
-            target = self.point.copy()
-            target[argument.columns] += sign * length * move
-            steps.append(self.run.theta.minimise(0 * target, target, metric).point - self.point)
+        theta, pull, steps = self.run.program.theta, np.zeros(self.point.size), []
+        face = self.run.theta.face(theta.tight(self.point), Metric.of_diagonal(1 + pull))
+        slack = np.where(theta.tight(self.point), np.inf, theta.b - theta.A @ self.point)
+        for way in (move, -move, np.abs(move), -np.abs(move)):
+            pull[argument.columns] = length * way
+            step = face.solve(pull)
+            steps.append(step / np.max(theta.A @ step / slack, initial=1.0))
         return max(steps, key=lambda step: np.abs(step[argument.columns]).sum())
 
     def _read(self, point: Array) -> tuple[list[Array], Array]:

@@ -21,9 +21,9 @@ from isopt._solver.program import Program, Stream
 from isopt._solver.summary import Summary, summarise
 from isopt._types import Array
 
-CHUNK_ENTRIES = 2**17  # numbers in one array of a chunk, so that a chunk stays in the cache
+CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the second cache
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
-PULL_ROWS = 512  # of a net teach mu, for each entry: the net then lines up with the tail
+PULL_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
 FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
 Outputs = list[list[Array]]  # for each term, an array for each output of its oracle

@@ -45,7 +45,7 @@ class Gauge:
             columns = np.hstack([columns, across * np.sqrt(OFF_FACE / (count * OFF_RANK))])
         size = weights @ weighting.norms(gradients @ columns) or 1.0
         # Where no value has shown yet, the size squared is the objective's own scale.
-        return cls(columns, VALUE_SHARE * size / (weights @ np.abs(values) or size**2))
+        return cls(columns, float(VALUE_SHARE * size / (weights @ np.abs(values) or size**2)))
 
     @property
     def fixed(self) -> bool:

@@ -98,7 +98,7 @@ def sketch(face: Face, metric: Metric, curved: Mask, rng: np.random.Generator) -
     On a face of more than `SKETCH_RANK` directions that holds only on average.
     """
     size, rank = metric.factor.shape
-    count = min(np.count_nonzero(curved) + 1, SKETCH_RANK)
+    count = min(int(curved.sum()) + 1, SKETCH_RANK)
     shocks = np.sqrt(metric.diagonal)[:, None] * rng.standard_normal((size, count))
     shocks += metric.factor @ rng.standard_normal((rank, count))
     moves = face.solve(shocks * curved[:, None]) * curved[:, None]

@@ -42,7 +42,7 @@ def grain_of(rows: int) -> int:
 
 def answer(streams: Sequence[Stream], query: Query) -> list[list[Array]]:
     """For each term, a (rows, size) array for each output; none where it has no such oracle."""
-    outputs = []
+    outputs: list[list[Array]] = []
     for index, term in enumerate(streams[query.stream].terms):
         if getattr(term, query.kind) is None:
             outputs.append([])

@@ -27,7 +27,7 @@ def first_rows(run: Run, belief: Belief, batch: int, hint: float | None) -> floa
     least, left = NETS * LEAST_STEPS * batch, available(run, belief)
     if run.tol is not None:
         return min(max(least, hint or 0.0), left)
-    return _toward_end(left, min(least, max(left / GROWTH, LEAST_ROWS)))
+    return _toward_end(left, min(2 * least, max(left / GROWTH, LEAST_ROWS)))
 
 
 def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:

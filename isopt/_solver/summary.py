@@ -29,11 +29,10 @@ class Sizes:
     top: Array  # the largest a, in no order
 
     @classmethod
-    def of(cls, vectors: Array, weights: Array) -> Sizes:
-        norms = weighting.norms(vectors)
+    def of(cls, total: Array, norms: Array, weights: Array) -> Sizes:
         a = weights * norms
-        some, sums = a[a > 0], (float(a.sum()), float(a @ a), float(a @ norms))
-        return cls(len(a), len(some), weights @ vectors, *sums, _largest(some))
+        carriers, sums = int(np.count_nonzero(a)), (float(a.sum()), float(a @ a), float(a @ norms))
+        return cls(len(a), carriers, total, *sums, _largest(a))
 
     def __add__(self, other: Sizes) -> Sizes:
         return Sizes(
@@ -57,6 +56,7 @@ class Sizes:
 
 
 def _largest(a: Array) -> Array:
+    a = a[a > 0]
     return np.partition(a, -TOP)[-TOP:] if len(a) > TOP else a
 
 
@@ -92,21 +92,19 @@ def summarise(
     rows, weights = len(draws.log_ratio), np.exp(draws.log_ratio)
     gradient_sums = np.zeros((len(stream.terms), len(gauge.columns)))
     value_sums = np.full(len(stream.terms), np.nan)
-    losses = np.zeros((rows, 1))
-    vectors = np.zeros((rows, gauge.columns.shape[1]))
+    losses, vectors = np.zeros(rows), np.zeros((gauge.columns.shape[1], rows))
     for index, term in enumerate(stream.terms):
         for argument, part in zip(term.arguments, gradients[index], strict=True):
             constant, rest = weighting.split(part, draws.log_ratio)
             gradient_sums[index, argument.columns] += rows * constant + weights @ rest
-            vectors += np.dot(rest, term.weight * gauge.columns[argument.columns])
+            vectors += np.dot(term.weight * gauge.columns[argument.columns].T, rest.T)
         for part in values[index]:
             constant, rest = weighting.split(part, draws.log_ratio)
             value_sums[index] = (rows * constant + weights @ rest)[0]
-            losses += term.weight * rest
-    pull = None
+            losses += term.weight * rest[:, 0]
+    squares, pull = np.einsum("ij,ij->j", vectors, vectors), None
     if mu is not None:
-        sizes = np.sqrt(weighting.norms(vectors) ** 2 + (gauge.value * losses[:, 0]) ** 2)
-        pull = tilting.pull(stream, draws, sizes, mu)
-    return Summary(
-        gradient_sums, value_sums, Sizes.of(vectors, weights), Sizes.of(losses, weights), pull
-    )
+        pull = tilting.pull(stream, draws, np.sqrt(squares + (gauge.value * losses) ** 2), mu)
+    sizes = Sizes.of(vectors @ weights, np.sqrt(squares), weights)
+    value_sizes = Sizes.of(losses[None] @ weights, np.abs(losses), weights)
+    return Summary(gradient_sums, value_sums, sizes, value_sizes, pull)
