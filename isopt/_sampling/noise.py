@@ -49,7 +49,8 @@ class Chunk:
 
     def normals(self, columns: slice = slice(None)) -> Array:
         """A new array of shape (columns, rows)."""
-        return quantile(self.uniforms(columns))
+        uniforms = self.uniforms(columns)
+        return quantile(uniforms) if uniforms.size else uniforms
 
     def slide(self, column: int) -> None:
         """Move one column round the unit interval, by a random part of a stratum.
@@ -78,15 +79,14 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
     if rows < 1 or rows & (rows - 1) or start % rows or stop > net.rows:
         raise ValueError(f"Rows {start}:{stop} are not an aligned chunk of {net}.")
     balanced = min(columns, max(net.rows // ROWS_PER_COLUMN, 1), qmc.Sobol.MAXDIM)
-    stream = np.random.PCG64(net.seed())
-    words = stream.random_raw(balanced + 2)
+    words = _words(net, balanced + 2)
     remainder, offset = (int(word) >> BITS for word in words[:2])
     digits = np.empty((columns, rows), np.uint32)
     if balanced:
         _fill(digits[:balanced], start, words[2:].astype(np.uint32))
     if free := columns - balanced:
         per_row = (free + 1) // 2
-        stream.advance(int(start) * per_row)
+        stream = np.random.PCG64(net.seed()).advance(len(words) + int(start) * per_row)
         digits[balanced:] = stream.random_raw((rows, per_row)).view(np.uint32)[:, :free].T
     return Chunk(digits, (remainder + 0.5) * 2.0**-BITS, offset // int(net.rows))
 
@@ -94,6 +94,12 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
 def normals(net: Net, start: int, stop: int, columns: int) -> Array:
     """That chunk as standard normals, with shape (rows, columns)."""
     return chunk(net, start, stop, columns).normals().T
+
+
+@lru_cache(maxsize=4)
+def _words(net: Net, count: int) -> NDArray[np.uint64]:
+    """The random words that all of a net's chunks share."""
+    return np.random.PCG64(net.seed()).random_raw(count)
 
 
 def _fill(digits: Digits, start: int, shift: Digits) -> None:

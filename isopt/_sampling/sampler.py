@@ -20,6 +20,8 @@ LONG_SHIFT = 1.0  # turning to follow a shorter one costs more balance than it g
 PROBES = 32  # draws that test whether a family's log ratio follows one direction of its noise...
 ALIGNED = 0.9  # ...by having at least this correlation with it
 
+_UNUSED = np.random.default_rng(0)  # for families that are maps of their noise: seeding is slow
+
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
@@ -94,7 +96,8 @@ def draw(
         normals = noise.normals(slice(last, None))
         if turn:
             normals -= np.dot(turn[1], np.dot(turn[0], normals))
-        rng = np.random.default_rng(net.seed(start))
+        mapped = all(block.samplers.noise for block in chosen)
+        rng = _UNUSED if mapped else np.random.default_rng(net.seed(start))
         drawn, family_ratio = _draw_chosen(chosen, mu, normals.T, rng)
         log_ratio += family_ratio
     log_ratio += table_ratio(blocks, sampler, picks)

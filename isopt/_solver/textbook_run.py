@@ -68,7 +68,8 @@ class Textbook:
         count = int(min(length - state.steps % length, budget.allowed(run) / stepper.rows))
         if state.diverged or count < 1 or time.monotonic() >= run.deadline:
             return None
-        at, steps, diverged = Iterates(state.theta, state.mu, state.nu), [], None
+        at, diverged = Iterates(state.theta, state.mu, state.nu), None
+        steps: list[Step] = []
         with np.errstate(all="ignore"):  # whatever is not finite is found and reported
             for n in range(state.steps + 1, state.steps + count + 1):
                 try:
