@@ -112,7 +112,7 @@ class Problem:
                 `tol`, or no limit with `time_limit`.
             tol: Stop once `result.gap` is below this, in the objective's units.
             time_limit: The most seconds to run for.
-            seed: The same seed gives the same result.
+            seed: The same seed gives the same result; with a `start`, after the same earlier solve.
             start: `{variable: value}` for any of the variables and `mu`s; projected if it is not
                 feasible. The default method needs none, and `variable.value` is never read.
                 A start taken from one of this problem's last few answers also reuses the

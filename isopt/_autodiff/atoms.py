@@ -16,10 +16,11 @@ import numpy as np
 from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse, special
 
-from isopt._autodiff.expressions import current_value, is_fixed, text, unpromoted
+from isopt._autodiff.expressions import current_value, is_fixed, unpromoted
 from isopt._autodiff.linear import Broadcast, Cumsum, Gather, Matmul
 from isopt._autodiff.reductions import Axes, Reduce, Spectral, Total
 from isopt._autodiff.rule import Add, Choose, Entrywise, Multiply, Rule
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._types import Array
 
@@ -144,7 +145,9 @@ def _sum_largest(atom: Any) -> Applied:
 def _dotsort(atom: Any) -> Applied:
     x, weights = atom.args
     if weights.parameters():
-        raise ModelError(f"The weights of `{text(atom)}` hold a Parameter. Give them as numbers.")
+        raise ModelError(
+            f"The weights of `{describe(atom)}` hold a Parameter. Give them as numbers."
+        )
     return _ranked(atom, np.append(current_value(weights), np.zeros(x.size - weights.size)))
 
 

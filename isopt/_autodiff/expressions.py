@@ -8,16 +8,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
-
-# The most characters of an expression that a message quotes.
-QUOTED = 100
-
-
-def text(expression: cp.Expression, width: int = QUOTED) -> str:
-    """The expression on one short line."""
-    line = " ".join(expression.name().split())
-    return line if len(line) <= width else line[: width - 3] + "..."
 
 
 def is_random(expression: cp.Expression) -> bool:
@@ -68,7 +60,7 @@ def current_value(expression: cp.Expression, keep_sparse: bool = False) -> Any:
         entries = value = value.toarray().astype(float).reshape(1, *expression.shape)
     if not np.isfinite(entries).all():
         raise ModelError(
-            f"`{text(expression)}` holds NaN or infinity. Give every constant and parameter finite "
-            "values, inside the domains of the atoms that take them."
+            f"`{describe(expression)}` holds NaN or infinity. Give every constant and parameter "
+            "finite values, inside the domains of the atoms that take them."
         )
     return value

@@ -12,10 +12,11 @@ import cvxpy as cp
 import numpy as np
 
 from isopt._autodiff.atoms import ATOMS
-from isopt._autodiff.expressions import current_value, is_fixed, text, unpromoted
+from isopt._autodiff.expressions import current_value, is_fixed, unpromoted
 from isopt._autodiff.linear import Matmul
 from isopt._autodiff.passes import Passes, Slot, Step
 from isopt._autodiff.rule import Add, Entrywise, Multiply, Rule, Shape
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._types import Array
 
@@ -68,7 +69,7 @@ class Tape:
 
     def _translate(self, expression: cp.Expression) -> _Scaled:
         if expression.is_complex():
-            raise ModelError(f"`{text(expression)}` is complex. Write it in real numbers.")
+            raise ModelError(f"`{describe(expression)}` is complex. Write it in real numbers.")
         if is_fixed(expression):
             return _Scaled(self._constant(expression))
         if isinstance(expression, cp.Variable | cp.Parameter):
@@ -76,8 +77,8 @@ class Tape:
         kind = type(expression)
         if kind.__name__ not in ATOMS or not kind.__module__.startswith("cvxpy."):
             raise ModelError(
-                f"isopt has no rule for {kind.__name__}, in `{text(expression)}`. Write it with "
-                "other atoms, or give its gradient to isopt.Expectation."
+                f"isopt has no rule for {kind.__name__}, in `{describe(expression)}`. Write it "
+                "with other atoms, or give its gradient to isopt.Expectation."
             )
         entry = ATOMS[kind.__name__](expression)
         if isinstance(entry, cp.Expression):
@@ -101,7 +102,7 @@ class Tape:
         return _Scaled(self._step(Add(signs), slots, shape, "A sum"))
 
     def _apply(self, rule: Rule, args: Sequence[cp.Expression], atom: cp.Expression) -> _Scaled:
-        name = f"`{text(atom)}`"
+        name = f"`{describe(atom)}`"
         parts = [
             _Scaled(self._constant(arg, keep_sparse=True))
             if isinstance(rule, Matmul) and is_fixed(arg)

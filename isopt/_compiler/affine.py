@@ -18,7 +18,7 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from scipy import sparse
 
-from isopt._compiler.text import describe
+from isopt._autodiff.text import describe
 from isopt._compiler.tree import constant, dense, is_linear_atom
 from isopt._errors import ModelError
 from isopt._types import Array, Index

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isopt._compiler.text import join
+from isopt._autodiff.text import join
 from isopt._errors import ModelError
 from isopt._projection.metric import Metric
 from isopt._projection.polyhedron import Polyhedron

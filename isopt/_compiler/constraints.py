@@ -12,8 +12,8 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.constraints.constraint import Constraint
 from scipy import sparse
 
+from isopt._autodiff.text import describe
 from isopt._compiler.piecewise import Lifter, Pieces, curved_atom, union
-from isopt._compiler.text import describe
 from isopt._compiler.tree import constant, dense, survey
 from isopt._errors import ModelError
 

@@ -53,11 +53,14 @@ class Model:
     """An objective and constraints. Construction checks all that parameters cannot change."""
 
     def __init__(self, objective: Any, constraints: Any = ()) -> None:
+        # These come first: with a CVaR among them, an objective that holds none is not the fault.
+        given = checked_constraints(constraints)
+        rules = [Rule(c) for c in given]
         self._objective = Objective(objective)
         self._draws = Draws(self._objective.expectations)
         families = self._draws.families
         own = [item for family in families for item in checked_constraints(family.constraints)]
-        rules = [Rule(c) for c in checked_constraints([*checked_constraints(constraints), *own])]
+        rules += [Rule(c) for c in checked_constraints([*given, *own])[len(given) :]]
         mus = [family.mu for family in families]
         on_theta, on_mu = _separate(rules, self._objective.variables, mus)
         self._theta = theta = _Set(self._objective.variables, on_theta)

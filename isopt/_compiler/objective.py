@@ -13,6 +13,7 @@ from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
+from isopt._autodiff.text import describe
 from isopt._compiler.affine import is_full, split, widen
 from isopt._compiler.constraints import Rows, finite
 from isopt._compiler.piecewise import (
@@ -24,7 +25,6 @@ from isopt._compiler.piecewise import (
     union,
 )
 from isopt._compiler.smooth import check_differentiable, smooth_function
-from isopt._compiler.text import describe
 from isopt._compiler.tree import constant, dense, exponent, is_linear_atom, survey, walk
 from isopt._errors import ModelError
 from isopt._model.expectation import Expectation

@@ -10,10 +10,10 @@ from cvxpy.constraints import Inequality
 from scipy import sparse
 
 from isopt._autodiff.tape import exact_function
+from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end, split
 from isopt._compiler.piecewise import Lifter, is_piecewise_atom, reduction
 from isopt._compiler.ranges import Ranges
-from isopt._compiler.text import describe
 from isopt._compiler.tree import exponent, is_linear_atom, walk
 from isopt._errors import ModelError
 from isopt._projection.polyhedron import Polyhedron

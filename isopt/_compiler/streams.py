@@ -8,8 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end
-from isopt._compiler.text import describe
 from isopt._errors import ModelError
 from isopt._model import sources
 from isopt._model.expectation import Expectation, Oracle, Shared

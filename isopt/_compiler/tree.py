@@ -13,7 +13,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 from scipy import sparse
 
-from isopt._compiler.text import describe
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._model.expectation import Expectation
 from isopt._types import Array

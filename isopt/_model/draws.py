@@ -11,7 +11,6 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import BinaryOperator, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.lin_ops.lin_utils import get_id
 
 from isopt._errors import ModelError
 from isopt._model import sources
@@ -30,7 +29,7 @@ class Random(cp.Parameter):
     Args:
         source: A law, a family of samplers for it, or a list of independent sources, whose
             entries then stand end to end in one vector.
-        name: What messages and summaries call it.
+        name: What messages and summaries call it, in place of "random".
 
     Examples:
         >>> demand = isopt.Random(stats.gamma([2.0, 5.0]), name="demand")
@@ -57,12 +56,16 @@ class Random(cp.Parameter):
         ends = np.array([_support(leaf, blocks[id(leaf)]) for leaf in leaves])
         nonneg = bool((ends >= 0).all())
         nonpos = bool((ends <= 0).all()) and not nonneg
-        identity = get_id()
-        super().__init__(
-            shape, name or f"random{identity}", id=identity, nonneg=nonneg, nonpos=nonpos
-        )
+        super().__init__(shape, name or "random", nonneg=nonneg, nonpos=nonpos)
         self._shared = Shared(source)
         self._columns = None if listed else sources.labels(source)
+
+    def __getitem__(self, key: Any) -> cp.Expression:
+        if isinstance(key, str):
+            names = self._columns or ()
+            hint = f": write `{self.name()}[{names.index(key)}]`" if key in names else ""
+            raise ModelError(f"A Random is indexed by position, not by a name like {key!r}{hint}.")
+        return super().__getitem__(key)
 
     def __repr__(self) -> str:
         return f"Random({self.shape}, {self.name()})"

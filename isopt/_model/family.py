@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +14,6 @@ from isopt._sampling.blocks import Samplers
 from isopt._types import Array
 
 METHODS = ("draw", "log_ratio", "grad_log_ratio")
-
-_serial = itertools.count(1)
 
 
 class Family:
@@ -72,7 +69,7 @@ class BuiltIn(Family):
     def __init__(self, source: Any, samplers: Samplers, shape: tuple[int, ...], name: str) -> None:
         self._source = source
         self._samplers = samplers
-        self.mu = cp.Variable(shape, name=f"{name}{next(_serial)}.mu")
+        self.mu = cp.Variable(shape, name=f"{name}.mu")
         self.constraints = []
 
     def draw(self, rng: np.random.Generator, mu: ArrayLike, rows: int) -> Array:

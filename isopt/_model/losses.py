@@ -8,14 +8,15 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
 
-from isopt._autodiff.expressions import current_value, is_fixed, parameters, text
+from isopt._autodiff.expressions import current_value, is_fixed, parameters
 from isopt._autodiff.tape import Tape
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._model.draws import Random, paired_labels
 from isopt._model.expectation import Expectation, Oracle
 
 # The most characters of a loss in the name of its threshold, which heads a row of the summary.
-THRESHOLD_WIDTH = 24
+THRESHOLD_WIDTH = 40
 
 
 def mean(loss: cp.Expression) -> cp.Expression:
@@ -44,7 +45,7 @@ def mean(loss: cp.Expression) -> cp.Expression:
     """
     loss = _checked_loss(loss, "mean")
     curvature = _curvature(loss)
-    return _Mean(loss, f"mean({loss.name()})", curvature) if _randoms(loss) else loss
+    return _Mean(loss, f"mean({describe(loss)})", curvature) if _randoms(loss) else loss
 
 
 def cvar(loss: cp.Expression, level: float | cp.Parameter) -> cp.Expression:
@@ -78,13 +79,13 @@ def cvar(loss: cp.Expression, level: float | cp.Parameter) -> cp.Expression:
     loss, level = _checked_loss(loss, "cvar"), _checked_level(level)
     if _curvature(loss) == "concave":
         raise ModelError(
-            f"`{text(loss)}` is concave, but cvar takes a convex loss. For the worst outcomes of a "
-            "gain, minimise the cvar of its negative."
+            f"`{describe(loss)}` is concave, but cvar takes a convex loss. For the worst outcomes "
+            "of a gain, minimise the cvar of its negative."
         )
-    name = f"cvar({loss.name()}, {level.name()})"
+    name = f"cvar({describe(loss)}, {level.name()})"
     if not _randoms(loss):  # a certain loss is its own quantile at every level
         return _Risk(loss, loss, name)
-    threshold = cp.Variable(name=f"VaR({text(loss, THRESHOLD_WIDTH)}, {level.name()})")
+    threshold = cp.Variable(name=f"VaR({describe(loss, THRESHOLD_WIDTH)}, {level.name()})")
     excess = cp.pos(loss - threshold) / (1 - level)
     return _Risk(threshold + _Mean(excess, f"tail of {name}", "convex", level), threshold, name)
 
@@ -98,7 +99,7 @@ class _Mean(Expectation):
         self, loss: cp.Expression, name: str, curvature: str, level: cp.Expression | None = None
     ) -> None:
         randoms = _randoms(loss)
-        self._loss, self._name, self._level = loss, " ".join(name.split()), level
+        self._loss, self._name, self._level = loss, name, level
         self._tape = Tape(loss, loss.variables(), randoms)
         shared = [random._shared for random in randoms]
         source = shared if len(shared) > 1 else shared[0]
@@ -128,7 +129,7 @@ class _Risk(Wrap):
 
     def __init__(self, expression: cp.Expression, threshold: cp.Expression, name: str) -> None:
         self.threshold = threshold
-        self._name = " ".join(name.split())
+        self._name = name
         super().__init__(expression)
 
     def name(self) -> str:
@@ -153,14 +154,14 @@ def _checked_loss(loss: Any, function: str) -> cp.Expression:
         )
     if loss.size != 1:
         raise ModelError(
-            f"{function} takes a scalar loss, but `{text(loss)}` has shape {loss.shape}. "
+            f"{function} takes a scalar loss, but `{describe(loss)}` has shape {loss.shape}. "
             "Add up its entries with cp.sum, or pick one."
         )
     if _randoms(loss) and any(issubclass(kind, Expectation) for kind in loss.atoms()):
         raise ModelError(
-            f"`{text(loss)}` holds an expectation, which cannot stand inside {function}. Add it to "
-            "the objective as a term of its own. To centre a loss, subtract the law's known mean, "
-            "or a new variable."
+            f"`{describe(loss)}` holds an expectation, which cannot stand inside {function}. Add "
+            "it to the objective as a term of its own. To centre a loss, subtract the law's known "
+            "mean, or a new variable."
         )
     return cp.sum(loss) if loss.shape else loss
 
@@ -171,7 +172,7 @@ def _checked_level(level: Any) -> cp.Expression:
             _check_probability(float(level.value))
         return level
     if not isinstance(level, Real):
-        shown = f"`{text(level)}`" if isinstance(level, cp.Expression) else repr(level)
+        shown = f"`{describe(level)}`" if isinstance(level, cp.Expression) else repr(level)
         raise ModelError(f"cvar's level must be a number or a scalar cp.Parameter, not {shown}.")
     _check_probability(float(level))
     return cp.Constant(float(level))
@@ -198,7 +199,9 @@ def _curvature(loss: cp.Expression) -> str:
             " A factor of a convex term needs a known sign: a law with no negative draws, "
             "cp.pos of the draw, or a Parameter with nonneg=True."
         )
-    raise ModelError(f"By CVXPY's rules, `{text(node)}` is neither convex nor concave. {remedy}")
+    raise ModelError(
+        f"By CVXPY's rules, `{describe(node)}` is neither convex nor concave. {remedy}"
+    )
 
 
 def _with_true_signs(node: cp.Expression) -> cp.Expression:

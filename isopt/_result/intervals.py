@@ -166,7 +166,8 @@ def _moves_along(flat: Array, snapshot: Snapshot, form: Form, share: Array, rest
 def _range_in_bounds(form: Form, polyhedron: Polyhedron) -> tuple[Array, Array]:
     """The range of each entry's part in theta, over the box of the simple bounds."""
     lower, upper = polyhedron.bounds
-    rising, falling = form.theta.maximum(0), form.theta.minimum(0)
+    # Sums store no zeros, which an infinite bound would turn to NaN. Older SciPy's `maximum` does.
+    rising, falling = (form.theta + abs(form.theta)) / 2, (form.theta - abs(form.theta)) / 2
     return (
         rising @ lower + falling @ upper + form.offset,
         rising @ upper + falling @ lower + form.offset,

@@ -9,10 +9,18 @@ from isopt._result.report import Standing
 from isopt._result.snapshot import Snapshot
 
 
+def variable_name(snapshot: Snapshot, variable: cp.Variable) -> str:
+    """Its own name, numbered in order of appearance if others share it, as two `tilt.mu` do."""
+    name, layouts = variable.name(), (snapshot.compiled.theta, snapshot.compiled.mu)
+    namesakes = [v.id for layout in layouts for v in layout.variables if v.name() == name]
+    return f"{name}#{namesakes.index(variable.id) + 1}" if len(namesakes) > 1 else name
+
+
 def variable_entry(snapshot: Snapshot, variable: cp.Variable, entry: int) -> str:
     """`t`, `W[0, 2]`, or `w[Utils]` where the data names its columns."""
     labels = snapshot.compiled.labels.get(variable.id)
-    return variable.name() + (f"[{labels[entry]}]" if labels else _index(variable.shape, entry))
+    index = f"[{labels[entry]}]" if labels else _index(variable.shape, entry)
+    return variable_name(snapshot, variable) + index
 
 
 def constraint_entry(standing: Standing, entry: int) -> str:

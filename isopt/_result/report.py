@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
+from isopt._autodiff.text import describe
 from isopt._compiler.layout import Layout
-from isopt._compiler.text import describe
 from isopt._result.intervals import ROUND_OFF
 from isopt._result.snapshot import Snapshot
 from isopt._solver.outcome import Rows
@@ -106,6 +106,21 @@ class Standing:
     @cached_property
     def state(self) -> NDArray[np.str_]:
         return np.where(self.undecided, "undecided", np.where(self.active, "active", "inactive"))
+
+    @cached_property
+    def side(self) -> NDArray[np.str_] | None:
+        """For a variable with `bounds`, each entry's nearer one; if they meet, the priced one."""
+        if not (isinstance(self.owner, cp.Variable) and self.owner.attributes["bounds"]):
+            return None
+        polyhedron = self.layout.polyhedron
+        signs = polyhedron.A[self.rows].sum(axis=1)
+        slacks = (polyhedron.b - polyhedron.A @ self._point)[self.rows]
+        below, above = (
+            self._gather(np.minimum, np.where(signs == sign, slacks, np.inf), np.inf)
+            for sign in (-1, 1)
+        )
+        push = self._gather(np.add, signs * self.verdict.multipliers[self.rows], 0.0)
+        return np.where(np.where(above == below, push > 0, above < below), "upper", "lower")
 
     @cached_property
     def settled_at(self) -> Index:

@@ -45,7 +45,7 @@ class Result:
 
         - `"optimal"`: it settled, and its intervals can be trusted.
         - `"optimal_inaccurate"`: a check on the answer failed; the warning and the summary say why.
-        - `"unbounded"`: the objective improves without limit.
+        - `"unbounded"`: on the draws that were tried, the objective improves without limit.
         - `"user_limit"`: it was stopped by Ctrl-C, by the callback, or by a limit before `tol` was
           met. The result so far, which a callback or an `OracleError` gets, has this status too.
         """
@@ -75,7 +75,10 @@ class Result:
 
     @property
     def variance_reduction(self) -> float:
-        """The expected gap under plain sampling over that under the final sampler, row for row."""
+        """The expected gap under plain sampling over that under the final sampler, row for row.
+
+        It is infinite after an exact finish on tables, which leaves no sampling error.
+        """
         return float(self._outcome.variance_reduction)
 
     @property

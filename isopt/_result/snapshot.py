@@ -9,10 +9,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from isopt._autodiff.text import describe
 from isopt._compiler.constraints import bound_parameters
 from isopt._compiler.layout import Layout
 from isopt._compiler.model import Compiled
-from isopt._compiler.text import describe
 from isopt._compiler.tree import dense, walk
 from isopt._model.expectation import Expectation
 from isopt._solver.outcome import Outcome

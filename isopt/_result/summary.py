@@ -19,6 +19,9 @@ LISTED = 6  # names on the line that stands for the remaining entries of a const
 
 def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     compiled, doubts = snapshot.compiled, snapshot.outcome.doubts
+    facts = _facts(snapshot, status)
+    if snapshot.outcome.unbounded:  # there is no answer to tabulate
+        return Page(facts, [], doubts)
     binding = [s for s in standings.all if _shown(s).size]
     binding.sort(key=lambda s: (s.on_mu, not s.undecided.any()))
     slack = len(standings.all) - len(binding)
@@ -31,13 +34,19 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     ]
     for_constraints, for_variables = _share(wanted, lines)
     tables = [_variables(snapshot, variables, for_variables)]
-    if standings.all:
+    if binding:
         tables.insert(0, _constraints(binding, slack, for_constraints))
-    return Page(_facts(snapshot, status), tables, doubts)
+    elif slack:
+        facts.append(("Binding", "no constraint"))
+    return Page(facts, tables, doubts)
 
 
 def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
     outcome, value = snapshot.outcome, snapshot.objective
+    if outcome.unbounded:
+        trend = "falls" if snapshot.compiled.sign > 0 else "rises"
+        objective = f"{trend} without limit, on the draws that were tried"
+        return [("Status", status), ("Objective", objective), ("Samples", f"{outcome.samples:,}")]
     if value is None:
         objective = "not estimated (no value oracle)"
     elif np.isnan(value):
@@ -51,6 +60,8 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
         samples.append(f"{rough(outcome.effective_samples)} effective")
     if np.isfinite(outcome.variance_reduction):
         samples.append(f"variance reduction {rough(outcome.variance_reduction)}×")
+    elif outcome.variance_reduction == np.inf:
+        samples.append("exact, with no sampling error")
     return [
         ("Status", status),
         ("Objective", f"{objective}; {gap}"),
@@ -75,7 +86,7 @@ def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
         remarks[0] += f", {undecided:,} of them undecided" * bool(undecided)
     if slack:
         others = f"{slack:,} other constraints are" if slack > 1 else "1 other constraint is"
-        remarks.append(f"{others} inactive" if binding else "None is active")
+        remarks.append(f"{others} inactive")
     if remarks:
         lines.append(Line(("; ".join(remarks),)))
     return Table(("Constraint", "State", f"Dual ({LEVEL:.0%})", "Since sample"), lines)
@@ -88,15 +99,19 @@ def _constraint(standing: Standing, budget: int) -> list[Line]:
     def cells(entry: int) -> tuple[str, str, str]:
         dual = standing.dual[entry]
         shown = "" if np.isnan(dual) else with_error(dual, factor * standing.dual_error[entry])
-        return str(standing.state[entry]), shown, f"{standing.settled_at[entry]:,}"
+        side = "" if standing.side is None else f" ({standing.side[entry]})"
+        return f"{standing.state[entry]}{side}", shown, f"{standing.settled_at[entry]:,}"
 
     label = standing.label + " (sampler)" * standing.on_mu
     if standing.owner.size == 1:
         return [Line((label, *cells(0)))]
     active, undecided = (np.count_nonzero(standing.state == s) for s in ("active", "undecided"))
     state = f"{active:,} of {standing.owner.size:,} active"
-    state += f", {undecided:,} undecided" * bool(undecided)
     entries = _shown(standing)
+    if standing.side is not None and active and entries.size >= budget:  # not all get a line
+        sides = np.unique_counts(standing.side[standing.state == "active"])
+        state += f" ({', '.join(f'{count:,} {side}' for side, count in zip(*sides, strict=True))})"
+    state += f", {undecided:,} undecided" * bool(undecided)
     if budget == 1:
         duals = standing.dual[entries]
         span = "" if np.isnan(duals).any() else _span(rough(duals.min()), rough(duals.max()))
@@ -158,7 +173,7 @@ def _variable(snapshot: Snapshot, variable: cp.Variable, budget: int) -> list[Li
     ]
     if rest.size:
         span = _span(f"{rest.min() + 0.0:.3g}", f"{rest.max() + 0.0:.3g}")
-        name = variable.name() + " (sampler)" * on_mu
+        name = names.variable_name(snapshot, variable) + " (sampler)" * on_mu
         subject = f"… {rest.size:,} more of {name}" if fitting else f"{name}, {rest.size:,} entries"
         lines.append(Line((f"{subject}: {span}",)))
     return lines

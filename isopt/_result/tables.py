@@ -31,7 +31,7 @@ def number(value: float, error: float = math.nan) -> str:
 
 def with_error(value: float, error: float) -> str:
     """`value ± error`, or the value alone if the error is unknown or mere round-off."""
-    if not abs(value) * 10.0**-MOST_DIGITS < error < math.inf:
+    if not abs(value) * 10.0 ** (ERROR_DIGITS - MOST_DIGITS) < error < math.inf:
         return number(value, error)
     return f"{number(value, error)} ± {number(error, error)}"
 
