@@ -1,13 +1,14 @@
 # Each target installs what it needs into .venv, and does so again when pyproject.toml changes.
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv/oldest
 
 # One BLAS thread: the tests run side by side, and the benchmarks compare single cores.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint docs readme tutorials check-tutorials check-wheel benchmarks
+.PHONY: demo test test-oldest lint docs readme tutorials check-tutorials check-wheel benchmarks
 .NOTPARALLEL:
 
 demo: .venv/has-demo
@@ -15,6 +16,15 @@ demo: .venv/has-demo
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The lowest runtime dependencies and Dask that pyproject.toml allows; the test tools are current.
+test-oldest: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct --extra dask \
+		pyproject.toml --output-file $(OLDEST)/pins.txt
+	$(BIN)/uv pip install --quiet --python $(OLDEST) -r $(OLDEST)/pins.txt --editable '.[test]'
+	$(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -71,7 +71,7 @@ CONTINUOUS = [
     stats.jf_skew_t(8, 4),
     stats.rv_histogram(([1, 0, 2], [0.0, 1, 2, 3])),
     stats.Uniform(a=1, b=4),
-    stats.Logistic(),
+    stats.Logistic() if hasattr(stats, "Logistic") else stats.make_distribution(stats.logistic)(),
     2 * Gamma(a=2) + 1,
     1 - 2 * stats.Normal(),
     stats.truncate(stats.Normal(), 1, 2),
@@ -101,6 +101,8 @@ def test_continuous_quantiles_match_scipy(law):
 
 @pytest.mark.parametrize("law", DEEP, ids=title)
 def test_quantiles_stay_precise_far_into_both_tails(law):
+    if title(law) == "t(30,)" and not np.isclose(law.cdf(law.ppf(1e-197)) / 1e-197, 1):
+        pytest.skip("this SciPy's own quantile fails to invert its cdf so far out")
     scores = np.linspace(-30, 30, 60)
     assert_allclose(quantiles(law, scores), scipy_quantiles(law, scores), rtol=2e-8)
 

@@ -121,7 +121,7 @@ def test_points_multipliers_and_active_sets_match_clarabel(seed):
     A, b, equal = shape.A.toarray(), shape.b, shape.equal
     for _ in range(3):
         metric, (linear, centre) = random_metric(rng, size), 3 * rng.normal(size=(2, size))
-        rows = [A[~equal] @ x <= b[~equal]] + [A[equal] @ x == b[equal]] * int(equal.any())
+        rows = [A[~equal] @ x <= b[~equal]] + ([A[equal] @ x == b[equal]] if equal.any() else [])
         cost = linear @ x + cp.quad_form(x - centre, dense(metric)) / 2
         cp.Problem(cp.Minimize(cost), rows).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
         duals = np.concatenate([row.dual_value for row in rows[::-1]])
