@@ -22,7 +22,7 @@ class Belief:
     samplers: tuple[Sampler, ...]  # for each stream
     gauge: Gauge
     rate: float = 0.2  # the effective share of the draws that matter; this, at a well-sampled kink
-    yields: float = 0.03  # the effective draws that the probes change, for each row; likewise
+    yields: float = 0.15  # the effective draws that the probes change, for each of those; likewise
     atomic: bool = False  # some law is discrete
     faults: tuple[str, ...] = ()  # that the oracles have shown
 

@@ -17,10 +17,11 @@ from isopt._solver.belief import Belief
 from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._solver.summary import Sizes
+from isopt._solver.tilting import Pull
 from isopt._types import Array, Mask
 
-STEP, DECAY = 0.4, 0.55  # stable in a metric that is five times too soft; the paper's decay
-BOLD = 0.85  # over the step's number: the start's error then leaves the average at once
+STEP, DECAY = 0.5, 0.55  # stable in a metric that is four times too soft; the paper's decay
+BOLD = 0.85  # over the step's age: the start's error then leaves the average at once
 NETS = 2  # in a step: their difference is sampling noise alone
 TRUST = 3.0  # no move is longer than this many usual ones
 OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric
@@ -36,6 +37,17 @@ class Record:
     point: Array
     gradients: Array  # (nets, terms, sampled columns)
     values: Array  # (nets, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """Kesten's rule: steps shrink only as they turn back, so a stiff metric does not stall them."""
+
+    age: int = 1  # stands for the step's number in its size
+    move: Array | None = None  # the last
+
+    def aged(self, gradient: Array) -> int:
+        return self.age + (self.move is not None and bool(gradient @ self.move > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +67,8 @@ class Epoch:
     moves: float = 0.0  # the sum of squared Newton decrements
     slope: float = 0.0  # along the last move, where it began
     retreats: int = 0
+    pace: Pace = Pace()
+    mu_pace: Pace = Pace()
 
     @classmethod
     def begin(cls, run: Run, belief: Belief, rows: int, steps: int, bold: bool) -> Epoch:
@@ -126,27 +140,35 @@ def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoc
         mu_total=epoch.mu_total + epoch.mu.point,
     )
     count = len(epoch.records)
-    size = STEP / count**DECAY
+    age = epoch.pace.aged(gradient)
+    size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
 
     decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
     limit = TRUST**2 * (epoch.moves / (count - 1) + epoch.noise / epoch.rows) if count > 1 else 0
     cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
-    moved = theta.advance(max(size, epoch.bold * BOLD / count) * cut * gradient, run.theta, metric)
+    moved = theta.advance(size * cut * gradient, run.theta, metric)
     epoch = replace(
         epoch,
         theta=moved,
+        pace=Pace(age, moved.point - theta.point),
         moves=epoch.moves + cut**2 * decrement,
         slope=gradient @ (moved.point - theta.point),
     )
     pulls = [summary.pull for net in found for summary in net if summary.pull is not None]
-    if pulls:
-        damped = sum(pull.damped(belief.mu_metric, run.mu) for pull in pulls) / NETS
-        epoch = replace(
-            epoch,
-            mu=epoch.mu.advance(size * damped, run.mu, belief.mu_metric),
-            mu_gradient=epoch.mu_gradient + sum(pull.gradient for pull in pulls) / NETS,
-        )
-    return belief, epoch
+    return belief, _tilted(run, belief, epoch, pulls) if pulls else epoch
+
+
+def _tilted(run: Run, belief: Belief, epoch: Epoch, pulls: list[Pull]) -> Epoch:
+    """The epoch after one step of mu."""
+    damped = sum(pull.damped(belief.mu_metric, run.mu) for pull in pulls) / NETS
+    age = epoch.mu_pace.aged(damped)
+    moved = epoch.mu.advance(STEP / age**DECAY * damped, run.mu, belief.mu_metric)
+    return replace(
+        epoch,
+        mu=moved,
+        mu_gradient=epoch.mu_gradient + sum(pull.gradient for pull in pulls) / NETS,
+        mu_pace=Pace(age, moved.point - epoch.mu.point),
+    )
 
 
 def _contradicted(epoch: Epoch, gradient: Array, belief: Belief) -> bool:

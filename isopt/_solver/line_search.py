@@ -23,6 +23,7 @@ HUNTS = 32  # the same while no draw matters: the whole law may be a speck on th
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
 TELLING = 0.4  # of the draws that matter: a step that changes so many shows the curvature
+FEW = 0.15  # of those draws: a step that changes fewer is stopped by their own kinks
 STILL = 1e-13  # a move of less than this share of a coordinate is round-off
 
 
@@ -46,41 +47,53 @@ class Line:
     """Where the search ended."""
 
     taken: Trial
+    longest: Trial  # of all that were tried
     beyond: Trial | None = None  # just across a kink, if that is what stopped it
     runaway: bool = False  # the batch's objective was still falling at `far`
 
 
 def search(
-    batch: Batch, start: Trial, gradient: Array, metric: Metric, far: float, hungry: bool
+    batch: Batch,
+    start: Trial,
+    gradient: Array,
+    metric: Metric,
+    far: float,
+    hungry: bool,
+    calm: bool,
 ) -> Line:
     """Search from `start`, whose stride is tried first.
 
-    A `hungry` search goes on past the minimum if need be, to where many draws matter.
+    A `hungry` search goes on past the minimum if need be, to where many draws matter. A `calm` one
+    follows mere noise, so it does not close in on a minimum that is only this batch's.
     """
     run, here = batch.run, start.reading
     fed = FED * batch.rows
     least = 0.0 if hungry else min(KEPT * batch.carriers(here), fed)
     short, long, stride, refinements = start, None, start.stride, 0
+    longest = start
     while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
         if np.abs(projection.point).max() > far:
-            return Line(short, runaway=short.slope > 0)
+            return Line(short, longest, runaway=short.slope > 0)
         if not _moves(projection, gradient, start, short):
             break
         trial = _trial(batch, here, gradient, stride, projection)
         carriers = batch.carriers(trial.reading)
+        longest = trial if longest is start or trial.stride > longest.stride else longest
         if carriers < least:
             long = trial
         elif trial.slope > WINDOW[1] or hungry and short.changed < trial.changed < fed:
             short = trial
         elif trial.slope >= WINDOW[0] or (hungry and (carriers >= fed or trial.changed < 4 * fed)):
-            return Line(trial)
+            return Line(trial, longest)
         else:
             long = trial
 
         if long is None:
             stride *= np.clip((1 - AIM) / max(1 - trial.slope, 1 / LEAP**2), 2, LEAP)
             continue
+        if calm and not hungry and long.changed < FEW * batch.carriers(here):
+            break
         drop = max(short.slope - long.slope, STILL)
         share = np.clip((short.slope - AIM) / drop, 0.2, 0.8)
         if short is start:
@@ -92,7 +105,7 @@ def search(
             refinements += 1
         if stride < start.stride * STILL:
             break
-    return Line(long) if hungry and long is not None else Line(short, long)
+    return Line(long, longest) if hungry and long is not None else Line(short, longest, long)
 
 
 def telling(batch: Batch, start: Trial, gradient: Array, metric: Metric, trial: Trial) -> Trial:

@@ -15,7 +15,7 @@ STEPS = 12  # in an epoch, up to twice as many: larger nets balance better, more
 MOST_STEPS = 256  # which keeps the records small
 LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is often seen and saved
 GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
-LEAST_ROWS = 1024  # a first epoch that is shorter teaches too little to pay for its review
+TELLING = 0.5  # of the rows that good probes take: a shorter epoch does not pay for its review
 LEAST_GROWTH = 2.0  # below which more steps of the same epoch do better than a new one
 TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
 RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buys many more
@@ -27,7 +27,9 @@ def first_rows(run: Run, belief: Belief, batch: int, hint: float | None) -> floa
     least, left = NETS * LEAST_STEPS * batch, available(run, belief)
     if run.tol is not None:
         return min(max(least, hint or 0.0), left)
-    return _toward_end(left, min(2 * least, max(left / GROWTH, LEAST_ROWS)))
+    shortest = TELLING * review.telling_rows(run, belief)
+    wanted = _toward_end(left, min(2 * least, left / GROWTH))
+    return _or_all(left, max(wanted, shortest))
 
 
 def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:
@@ -40,7 +42,7 @@ def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:
         wanted = verdict.rows * min(shortfall, TOL_GROWTH)
     else:
         return _toward_end(left, LEAST_GROWTH * verdict.rows)
-    return left if left < (1 + RETRY_GROWTH) * wanted else wanted
+    return _or_all(left, wanted)
 
 
 def more_steps(run: Run, belief: Belief, epoch: Epoch) -> int:
@@ -62,6 +64,11 @@ def shape(rows: float) -> tuple[int, int]:
     net = max(min(net, LARGE_NET), budget.power_of_two(2 * rows / (NETS * MOST_STEPS)))
     net = max(net, budget.LEAST_ROWS)
     return net, max(int(rows // (NETS * net)), LEAST_STEPS)
+
+
+def _or_all(left: float, wanted: float) -> float:
+    """All that is left, if another epoch could not follow this one."""
+    return left if left < (1 + RETRY_GROWTH) * wanted else wanted
 
 
 def _toward_end(left: float, least: float) -> float:

@@ -72,14 +72,18 @@ def cost(run: Run, belief: Belief, rows: float) -> float:
 
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
-    free = min(max(belief.point.size - int(belief.active.sum()), 1), run.program.sampled)
-    wanted = curvatures.wanted_crossings(free) / belief.yields
-    least = min(wanted, rows, SMALL_SHARE * budget.total(run))
-    return max(
-        (ATOMIC_SHARE if belief.atomic else PROBE_SHARE) * rows,
-        least,
-        2 * least_rows(free),
-    )
+    least = min(telling_rows(run, belief), rows, SMALL_SHARE * budget.total(run))
+    share = ATOMIC_SHARE if belief.atomic else PROBE_SHARE
+    return max(share * rows, least, 2 * least_rows(_free(run, belief)))
+
+
+def telling_rows(run: Run, belief: Belief) -> float:
+    """The rows that probes take to change as many draws as they should."""
+    return curvatures.wanted_crossings(_free(run, belief)) / (belief.yields * belief.rate)
+
+
+def _free(run: Run, belief: Belief) -> int:
+    return min(max(belief.point.size - int(belief.active.sum()), 1), run.program.sampled)
 
 
 def _lesson_rows(run: Run, rows: float) -> int:
@@ -104,12 +108,10 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
         return belief, unmeasured
     answer = estimate(run, epoch, curvature, belief.metric)
 
-    lesson, top = (
-        Lesson(batch, reading, rng),
-        np.hypot(_top(epoch.sizes), epoch.gauge.value * _top(epoch.value_sizes)),
-    )
-    error = max(answer.error, top[-1] / epoch.spent)
-    reach = max(answer.error * epoch.spent, BEYOND * top[0])
+    lesson = Lesson(batch, reading, rng)
+    top = np.hypot(_top(epoch.sizes), epoch.gauge.value * _top(epoch.value_sizes))
+    stated = answer.error if top.any() else 0.0  # an epoch that met no draw reaches none
+    error, reach = max(stated, top[-1] / epoch.spent), max(stated * epoch.spent, BEYOND * top[0])
     explored, missed = lesson.explored(belief, error, reach)
     excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
     lasting = checks.lasting_doubts(epoch, curvature, answer, excess)
@@ -120,7 +122,9 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
 
     metric = curvatures.steering(run, belief.metric, curvature)
     moved = replace(explored, point=answer.point, active=answer.rows.active, metric=metric)
-    moved = lesson.gauged(replace(moved, yields=min(max(curvature.crossings, 1) / rows, 1)))
+    if curvature.crossings < np.inf:
+        moved = replace(moved, yields=max(curvature.crossings, 1) / (rows * belief.rate))
+    moved = lesson.gauged(moved)
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(lesson.resampled(moved), mu=belief.mu)
     return moved, Verdict(curvature, answer, doubts, bool(lasting), unreached, *figures)

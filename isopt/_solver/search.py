@@ -115,7 +115,7 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     informed = search.informed or carriers >= wanted
     hungry = search.hunts < HUNTS and (not informed or (carriers == 0 and can_grow))
     start = Trial(1.0, here, None, belief.active, 1.0)
-    line = line_search.search(batch, start, gradient, belief.metric, far, hungry)
+    line = line_search.search(batch, start, gradient, belief.metric, far, hungry, calm)
     if line.runaway:
         return _run_away(belief, search, Lesson(batch, line.taken.reading, rng), calm)
 
@@ -125,6 +125,8 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
     if not calm and _concave(batch, line.taken) and checks.NOT_CONVEX not in belief.faults:
         belief = replace(belief, faults=(*belief.faults, checks.NOT_CONVEX))
     trial = line.beyond or line.taken
+    if search.separable and not search.rough:  # it shows which coordinates went too far
+        trial = line.longest
     if calm:
         trial = line_search.telling(batch, start, gradient, belief.metric, trial)
     belief, search = _moved(belief, search, batch, here, line.taken, trial, rng)
@@ -142,7 +144,7 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
         return belief, replace(search, unbounded=True)
     if line.taken is not start:
         lesson = Lesson(batch, line.taken.reading, rng)
-    belief = lesson.gauged(belief)
+    belief = lesson.gauged(replace(belief, rate=carriers / batch.rows or belief.rate))
     if search.calm < CALM_STEPS and search.setbacks < PATIENCE + run.program.sampled:
         return lesson.resampled(belief), search
     return _discovered(belief, search, lesson) or (belief, search.ended())
@@ -180,7 +182,7 @@ def _first_metric(run: Run, batch: Batch, reading: Reading) -> Metric:
     slopes = np.abs(run.program.exact.gradient(reading.point))
     slopes[: reading.mean.size] += np.sqrt(sum(np.mean(raw**2, axis=0) for raw in reading.raw))
     slopes[slopes == 0] = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
-    gain = FIRST_MOVE * np.min(slopes * np.maximum(np.abs(reading.point), FIRST_MOVE))
+    gain = FIRST_MOVE * min(slopes * np.maximum(np.abs(reading.point), FIRST_MOVE), default=1.0)
     return metrics.with_followers(Metric.of_diagonal(slopes**2 / gain), run.program)
 
 
@@ -225,8 +227,9 @@ def _moved(
         exact = run.program.exact
         exact_change = exact.gradient(trial.reading.point) - exact.gradient(here.point)
         if search.separable:
-            taught = belief.metric.scaled(1 / trial.stride)
-            metric = secants.separable(taught, batch, trial.change, exact_change)
+            metric = secants.separable(
+                belief.metric, trial.stride, batch, here, trial.change, exact_change
+            )
             search = replace(search, separable=metric is not None)
     if trial.change is not None and metric is None:
         face = run.theta.face(trial.active & belief.active, belief.metric)

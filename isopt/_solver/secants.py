@@ -16,6 +16,7 @@ from isopt._types import Array
 
 GLANCING = 0.2  # of the usual cosine between y and s: a smaller one would give an outlier
 UNSEEN = 4.0  # a coordinate that met no curvature goes this much further at the next step
+PRIOR = 1.0  # changed draws that a coordinate's old curvature is worth
 RENEWAL = 0.5  # the most that one step's secants replace of a metric
 
 
@@ -43,7 +44,9 @@ def rise(batch: Batch, change: Reading, step: Array) -> tuple[float, float]:
     return float(parts.sum() + np.abs(np.dot(change.constants, step)).sum()), float(parts @ parts)
 
 
-def separable(metric: Metric, batch: Batch, change: Reading, exact_change: Array) -> Metric | None:
+def separable(
+    metric: Metric, stride: float, batch: Batch, here: Reading, change: Reading, exact_change: Array
+) -> Metric | None:
     """A diagonal metric after a step, if each coordinate's slope went that coordinate's way.
 
     A sum of losses in one coordinate each always passes, on every draw. Its scales may differ by
@@ -57,10 +60,21 @@ def separable(metric: Metric, batch: Batch, change: Reading, exact_change: Array
         return None
     y = exact_change.copy()
     y[:sampled] += change.mean
-    old = metric.full_diagonal()
-    seen = np.divide(y, step, out=old.copy(), where=step != 0)
-    new = np.where(seen > 0, np.sqrt(np.abs(seen) * np.maximum(seen, old / UNSEEN)), old / UNSEEN)
+    # Draws cross their kinks as a Poisson process, so a step that few could cross teaches little.
+    old, prior = metric.full_diagonal(), np.zeros_like(y)
+    prior[:sampled] = PRIOR * np.where(change.mean != 0, _jumps(batch, change), _jumps(batch, here))
+    length = np.abs(step) + prior / old
+    seen = np.divide(np.abs(y) + prior, length, out=old / stride, where=step != 0)
+    least = old / np.where(prior > 0, max(stride, 1.0), stride) / UNSEEN
+    new = np.where(y != 0, np.sqrt(seen * np.maximum(seen, least)), np.maximum(seen, least))
     return metrics.with_followers(Metric.of_diagonal(new), batch.run.program)
+
+
+def _jumps(batch: Batch, reading: Reading) -> Array:
+    """For each coordinate, what one of the draws that matter adds to the mean."""
+    parts = np.abs(np.vstack(reading.rests)) * np.concatenate(batch.weights)[:, None]
+    totals = parts.sum(axis=0)
+    return np.sum(parts * (parts / np.where(totals > 0, totals, 1.0)), axis=0)
 
 
 def updated(
