@@ -178,9 +178,8 @@ def test_a_loss_that_is_concave_is_not_optimal():
 @pytest.mark.parametrize("seed", range(3))
 def test_an_infinite_expectation_is_not_optimal(seed):
     cost = isopt.mean(cp.square(isopt.Random(stats.cauchy()) - cp.Variable()))
-    with pytest.warns(isopt.AccuracyWarning):
-        result = isopt.Problem(cp.Minimize(cost)).solve(samples=50_000, seed=seed)
-    assert result.status != "optimal"
+    with pytest.raises((isopt.OracleError, isopt.AccuracyWarning), match="infinite|not reach"):
+        isopt.Problem(cp.Minimize(cost)).solve(samples=50_000, seed=seed)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -294,3 +293,19 @@ def test_a_frontier_from_the_last_answer_takes_fewer_samples():
         return sum(spent[1:])
 
     assert sweep(True) < 0.8 * sweep(False)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_draws_that_hold_nothing_back_do_not_hide_an_unbounded_problem(seed):
+    t = cp.Variable()
+    cost = t + isopt.mean(cp.pos(isopt.Random(stats.norm()) - t)) / 2
+    with pytest.warns(isopt.AccuracyWarning, match="unbounded"):
+        result = isopt.Problem(cp.Minimize(cost)).solve(samples=20_000, seed=seed)
+    assert result.status == "unbounded"
+
+
+def test_many_rare_shortages_settle_on_a_small_budget():
+    law, q = stats.norm(10 * np.arange(1, 21), np.arange(1, 21)), cp.Variable(20)
+    shortage = isopt.Expectation(lambda q, x: -100.0 * (x > q), q, law)
+    result = isopt.Problem(cp.Minimize(cp.sum(q) + shortage)).solve(samples=120_000, seed=0)
+    assert_covers(result, q, law.isf(0.01), law.std() / 2)

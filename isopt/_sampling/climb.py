@@ -19,6 +19,7 @@ MOST_CLIMBERS = 16
 PROBES_PER_AXIS = 6  # for each climber, over all its rounds, so that it ends within about 25°...
 LEAST_PROBES = 8  # ...and in any one round
 DEPTH = 2.4  # how many spreads out along the normal a wide draw typically lies, if it is inside
+LOST = 0.1  # a climber that ends with fewer of its probes inside has not found an edge
 ALIKE = 0.75  # draws whose directions have this cosine would climb to the same point
 
 
@@ -64,7 +65,8 @@ def climb(
         cosines = (lengths / information).clip(0.5, 1)
         radii = np.einsum("kd,kd->k", centres, normals) + spreads * gaps / cosines
         centres = radii[:, None] * normals
-    return centres
+    # A speck has no edge to follow, and is known by the draw that hit it.
+    return np.vstack([centres, z[starts[rates < LOST]]])
 
 
 def _unalike(z: Array, count: int) -> Index:

@@ -23,7 +23,8 @@ from isopt._types import Array, Index, Mask
 
 # The sweep's spreads, and their shares. The widest puts 2% of its draws beyond a 1e-12 edge.
 SPREADS = {0.3: 0.02, 1.5: 0.18, 2.2: 0.35, 3.3: 0.45}
-FARTHEST = 10.0  # no score goes beyond this, so that oracles do not overflow
+FARTHEST = 10.0  # no score goes beyond this, so that oracles do not overflow...
+OUTDO = 5.0  # ...or beyond this many spreads from one of the sampler's modes, if that is further
 SWEEP, CLIMB = 0.3, 0.4  # shares of the rows; the rest measure
 LIKE_SIZE = 1 / 8  # a climber keeps to sizes of at least this share of its first
 MEASURES = 2  # rounds of measuring, each with a better mixture
@@ -59,7 +60,7 @@ def scout(
     search = _Search(blocks, sampler, mu, size_of, rng, reach, [mu, *alternatives], rows)
     proposal = search.widened()
     draws, sizes = search.sample(proposal, max(int(SWEEP * rows), 1))
-    if not sizes.any() and reach == 0 and search.left:
+    if not sizes.any() and search.left:
         draws, sizes = search.sample(proposal, max(search.left // 2, 1))
     if not sizes.any():
         return Finding(0.0, sampler, search.restrict(draws), sizes)
@@ -106,7 +107,10 @@ class _Search:
         self.blocks, self.sampler, self.mu, self.size_of = blocks, sampler, mu, size_of
         self.rng, self.reach, self.left = rng, reach, rows
         self.wary = _wary(sampler)
-        self.nominal = tuple(map(_nominal, blocks))
+        modes = sampler.mixture.modes if sampler.mixture else ()
+        edges = (np.abs(m.mean).max() + OUTDO * max(m.rest, *m.spreads) for m in modes)
+        self.farthest = max([FARTHEST, *edges])
+        self.nominal = tuple(_nominal(block, self.farthest) for block in blocks)
         self.tables = [block for block in self.nominal if isinstance(block, Table)]
         self.opaque = {j: b for j, b in enumerate(self.nominal) if isinstance(b, Chosen)}
         self.mus = mus if self.opaque else mus[:1]
@@ -126,7 +130,9 @@ class _Search:
         )
         if not self.own_scores.size:
             return Sampler(None, evened)
-        modes = tuple(Part.at(np.zeros(self.own_scores.size), spread) for spread in SPREADS)
+        *spreads, widest = SPREADS
+        spreads.append(widest * self.farthest / FARTHEST)
+        modes = tuple(Part.at(np.zeros(self.own_scores.size), spread) for spread in spreads)
         return Sampler(Mixture(modes, np.array(list(SPREADS.values()))), evened)
 
     def sample(self, proposal: Sampler, rows: int) -> tuple[Draws, Array]:
@@ -241,11 +247,11 @@ class _Search:
         return total
 
 
-def _nominal(block: Block) -> Block:
+def _nominal(block: Block, farthest: float) -> Block:
     law = block.samplers.law or block if isinstance(block, Chosen) else block
     if not isinstance(law, Law):
         return law
-    return replace(law, from_scores=lambda z: law.from_scores(z.clip(-FARTHEST, FARTHEST)))
+    return replace(law, from_scores=lambda z: law.from_scores(z.clip(-farthest, farthest)))
 
 
 def _wary(sampler: Sampler) -> Sampler:

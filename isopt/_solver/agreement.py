@@ -70,7 +70,7 @@ class _Comparison:
     def _step(
         self, argument: Argument, slope: Array, values: Array, rng: np.random.Generator
     ) -> Array:
-        """A short step along the face that moves other variables only where rows tie them to this one."""
+        """A short step along the face, which moves other variables only as rows make it."""
         own = self.point[argument.columns]
         move = rng.standard_normal(own.size)
         length = LONGEST * max(np.abs(own).max(), 1.0)

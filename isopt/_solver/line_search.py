@@ -22,6 +22,7 @@ REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie i
 HUNTS = 32  # the same while no draw matters: the whole law may be a speck on the way
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
+IDLE = 0.95  # unless this share of the slope is left without them: they held nothing back
 TELLING = 0.4  # of the draws that matter: a step that changes so many shows the curvature
 FEW = 0.15  # of those draws: a step that changes fewer is stopped by their own kinks
 STILL = 1e-13  # a move of less than this share of a coordinate is round-off
@@ -73,14 +74,14 @@ def search(
     longest = start
     while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
-        if np.abs(projection.point).max() > far:
+        if np.abs(projection.point).max(initial=0) > far:
             return Line(short, longest, runaway=short.slope > 0)
         if not _moves(projection, gradient, start, short):
             break
         trial = _trial(batch, here, gradient, stride, projection)
         carriers = batch.carriers(trial.reading)
         longest = trial if longest is start or trial.stride > longest.stride else longest
-        if carriers < least:
+        if carriers < least and trial.slope < IDLE:
             long = trial
         elif trial.slope > WINDOW[1] or hungry and short.changed < trial.changed < fed:
             short = trial

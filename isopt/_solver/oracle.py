@@ -84,7 +84,8 @@ def call(
                 f"{_describe(term, kind, index)} is not finite for the draw "
                 f"{np.array2string(np.asarray(x[row]), threshold=8)}. isopt drops no draw and "
                 "samples far into the tails: make the oracle finite there, or bound the variables "
-                "if the point is at fault. This error's .point and .draw reproduce the call.",
+                "if the point is at fault. A huge draw may mean that the expectation is infinite. "
+                "This error's .point and .draw reproduce the call.",
                 point.copy(),
                 x[row].copy(),
             )

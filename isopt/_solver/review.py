@@ -58,7 +58,8 @@ def better(old: Verdict | None, new: Verdict) -> Verdict:
         return new
     if new.estimate is None:
         return old
-    if not new.doubts and new.estimate.gap <= SETBACK * old.estimate.gap:
+    # More noise alone is no setback: it may come from draws that the old epoch never met.
+    if not new.doubts and (new.estimate.settled or new.estimate.gap <= SETBACK * old.estimate.gap):
         return new
     errors = old.estimate.errors
     room = AGREEMENT * weighting.norms(errors.point.T) + probes.NIL * np.abs(old.estimate.point)

@@ -35,7 +35,7 @@ from isopt._types import Array
 FIRST_MOVE = 1e-3  # of a coordinate's size, itself taken as at least this: no oracle overflows
 FAR = 1e18  # times the model's own numbers: what still falls there is unbounded
 CARRIERS = 24  # effective draws below which a batch grows; it shrinks at eight times as many
-LARGEST_SHARE = 1 / 32  # of the budget, for one batch
+LARGEST_SHARE = 1 / 64  # of the budget, for one batch
 REPLICAS = 16  # of a batch's noise, to judge its gradient by
 QUIET = 3.0  # times the noise's own decrement, below which a step is lost in it
 OUTLIER = 5.0  # standard errors that no coordinate's gradient exceeds by chance
