@@ -40,3 +40,10 @@ def test_a_small_budget_does_not_mislead(name):
     for seed in range(SEED, SEED + 3):
         trial = attempt(case, seed, STARVED)
         assert not (trial.optimal and trial.wrong), f"seed {seed}: {trial}"
+
+
+def test_an_island_once_found_is_not_forgotten():
+    case = HARD["island"]()
+    trials = [attempt(case, seed) for seed in range(16)]
+    assert sum(trial.optimal and trial.wrong for trial in trials) <= 1  # no draw may ever hit it
+    assert sum(trial.optimal for trial in trials) >= 14

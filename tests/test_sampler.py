@@ -330,7 +330,8 @@ def test_the_scout_completes_a_sampler_with_many_modes(region, dimension, varian
 def test_the_scout_is_quiet_on_a_half_space(dimension):
     trial = Trial((normal(dimension),)).descend(half_space, 1e-6)
     found = trial.scout(lambda z: half_space(z, 1e-6), 1e-4)
-    assert found.missed == 0 and found.sampler is trial.before and trial.asked < 2048
+    assert found.missed == 0 and found.sampler is trial.before
+    assert trial.asked < 0.7 * 4096, "it sweeps twice, and has nothing to climb or to measure"
 
 
 @pytest.mark.parametrize("rows", [1, 2, 7, 50, 300])

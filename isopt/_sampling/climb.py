@@ -66,7 +66,7 @@ def climb(
         radii = np.einsum("kd,kd->k", centres, normals) + spreads * gaps / cosines
         centres = radii[:, None] * normals
     # A speck has no edge to follow, and is known by the draw that hit it.
-    return np.vstack([centres, z[starts[rates < LOST]]])
+    return np.vstack([centres[hits.any(axis=1)], z[starts[rates < LOST]]])
 
 
 def _unalike(z: Array, count: int) -> Index:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -29,6 +29,7 @@ class Sampler:
 
     mixture: Mixture | None  # of the joint scores of the laws; None samples them plainly
     tables: tuple[Rows, ...]
+    landmarks: tuple[Array, ...] = ()  # scores of draws once missed, where each search looks again
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,7 @@ def refit(
     )
     if mixture is sampler.mixture and learned == sampler.tables:
         return sampler
-    return Sampler(mixture, learned)
+    return replace(sampler, mixture=mixture, tables=learned)
 
 
 def realise(

@@ -30,6 +30,8 @@ LIKE_SIZE = 1 / 8  # a climber keeps to sizes of at least this share of its firs
 MEASURES = 2  # rounds of measuring, each with a better mixture
 GAUGE_ROWS = 64  # draws from the sampler itself, to set the find beside what it does reach
 WORTH_ADDING = 0.25  # a find's second moment under the sampler, over the squared mean size
+# A sampler can forget a region that few of its draws hit, so the sweep revisits the last finds.
+LANDMARKS, LANDMARK_SPREADS, LANDMARK_SHARE = 4, (0.03, 0.3), 0.03
 NEGLIGIBLE = 1e-3  # a mode with this share of the find is not added
 
 
@@ -133,7 +135,11 @@ class _Search:
         *spreads, widest = SPREADS
         spreads.append(widest * self.farthest / FARTHEST)
         modes = tuple(Part.at(np.zeros(self.own_scores.size), spread) for spread in spreads)
-        return Sampler(Mixture(modes, np.array(list(SPREADS.values()))), evened)
+        sweep = Mixture(modes, np.array(list(SPREADS.values())))
+        if marks := [Part.at(z, s) for z in self.sampler.landmarks for s in LANDMARK_SPREADS]:
+            again = Mixture(tuple(marks), np.full(len(marks), 1 / len(marks)))
+            sweep = combine(sweep, again, LANDMARK_SHARE)
+        return Sampler(sweep, evened)
 
     def sample(self, proposal: Sampler, rows: int) -> tuple[Draws, Array]:
         mus = self.mus[:rows]
@@ -201,7 +207,10 @@ class _Search:
             tables.merge(self.tables[j], rows, found.tables[j], share)
             for j, rows in zip(*own, strict=True)
         )
-        return old if mixture is old.mixture and merged == old.tables else Sampler(mixture, merged)
+        if mixture is old.mixture and merged == old.tables:
+            return old
+        landmarks = (*old.landmarks, draws.scores[weights.argmax()].copy())[-LANDMARKS:]
+        return Sampler(mixture, merged, landmarks)
 
     def restrict(self, draws: Draws) -> Draws:
         """The draws, with only the scores and rows that the sampler knows."""

@@ -28,7 +28,7 @@ def first_rows(run: Run, belief: Belief, batch: int, hint: float | None) -> floa
     if run.tol is not None:
         return min(max(least, hint or 0.0), left)
     shortest = TELLING * review.telling_rows(run, belief)
-    wanted = _toward_end(left, min(2 * least, left / GROWTH))
+    wanted = min(_toward_end(left, 2 * least), left / GROWTH)
     return _or_all(left, max(wanted, shortest))
 
 

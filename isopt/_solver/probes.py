@@ -96,7 +96,8 @@ def calibrate(
         factor *= 1 / WIDENING if share > SATURATED else CROSSING / max(share, CROSSING / WIDENING)
     most = max(shares.values(), default=0.0)
     if most == 0 or most > SATURATED:
-        return 1.0 if most or len(shares) == PILOTS else factor
+        searching = not most and len(shares) < PILOTS and not run.program.exact.curved
+        return factor if searching else 1.0
     return min(factor for factor, share in shares.items() if share >= most / 2)
 
 

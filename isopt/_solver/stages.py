@@ -153,6 +153,8 @@ def _carry_on(run: Run, state: State, epoch: Epoch, verdict: Verdict) -> State |
     worth = SUSPECT if verdict.unsettled and verdict.doubts else 1.0
     if rows >= verdict.rows * (worth if verdict.unsettled else plan.LEAST_GROWTH):
         return _begin(run, state, rows)
+    if verdict.unreached:  # more steps would hide that the earlier ones missed something
+        return _begin(run, state, rows) if verdict.doubts else None
     if more := plan.more_steps(run, state.belief, epoch):
         return replace(state, epoch=replace(epoch, steps=len(epoch.records) + more), reviewed=False)
     return _begin(run, state, rows) if rows > verdict.rows else None
