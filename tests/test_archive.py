@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,6 +108,15 @@ def test_a_long_trace_takes_a_few_buffers(path):
 def test_a_field_that_the_file_lacks_takes_its_default(path):
     edit(path, lambda header: header["state"]["fields"].pop("count"))
     assert archive.read(path)["state"].count == 1
+
+
+def test_every_field_that_a_release_stored_still_opens():
+    stored = json.loads((Path(__file__).parent / "fixtures" / "state-v1.json").read_text())
+    for name, fields in stored.items():
+        now = [field for field in dataclasses.fields(codec._classes()[name]) if field.init]
+        assert set(fields.split()) <= {field.name for field in now}, name
+        added = (field for field in now if field.name not in fields.split())
+        assert all(field.default is not dataclasses.MISSING for field in added), name
 
 
 def test_a_name_in_the_file_is_never_imported(path):

@@ -13,23 +13,7 @@ from scipy import stats
 import isopt
 from isopt import ExponentialTilt, MeanShift, Mixture
 from isopt._model.sources import block
-
-
-class Rate(isopt.Family):
-    """Exponential laws of rate mu, for the one of rate 1."""
-
-    def __init__(self):
-        self.mu = cp.Variable(name="rate")
-        self.constraints = [self.mu >= 0.01]
-
-    def draw(self, rng, mu, rows):
-        return rng.exponential(1 / mu, rows)
-
-    def log_ratio(self, x, mu):
-        return (mu - 1) * x - np.log(mu)
-
-    def grad_log_ratio(self, x, mu):
-        return x - 1 / mu
+from tests.rate import Rate
 
 
 class Case(NamedTuple):

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import isopt
+from tests.rate import Rate
 
 pytestmark = pytest.mark.filterwarnings("ignore::isopt.AccuracyWarning")  # most runs are tiny
 
@@ -22,23 +23,6 @@ class Spy:
     def __call__(self, *arguments):
         self.batches.append(arguments[-1].copy())
         return self.grad(*arguments)
-
-
-class Rate(isopt.Family):
-    """Exponential laws of rate mu, for the one of rate 1. Its neutral mu is not the law."""
-
-    def __init__(self):
-        self.mu = cp.Variable(name="rate")
-        self.constraints = [self.mu >= 0.5, self.mu <= 1.5]
-
-    def draw(self, rng, mu, rows):
-        return rng.exponential(1 / mu, rows)
-
-    def log_ratio(self, x, mu):
-        return (mu - 1) * x - np.log(mu)
-
-    def grad_log_ratio(self, x, mu):
-        return x - 1 / mu
 
 
 def ratio(x, mu):
@@ -150,7 +134,7 @@ def test_a_fixed_sampler_takes_one_batch_a_step():
 
 def test_each_stream_tunes_its_own_families():
     a, b = cp.Variable(), cp.Variable()
-    tilt, rate = isopt.ExponentialTilt(stats.norm()), Rate()
+    tilt, rate = isopt.ExponentialTilt(stats.norm()), Rate(0.5, 1.5)
     first, second = Spy(lambda a, x: a - x.sum(axis=1)), Spy(lambda b, x: b - x)
     terms = isopt.Expectation(first, a, [stats.uniform(), tilt]), isopt.Expectation(second, b, rate)
     problem = isopt.Problem(cp.Minimize(terms[0] + terms[1]))
