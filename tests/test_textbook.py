@@ -169,7 +169,7 @@ SOURCES = {
     "poisson tilt": (lambda: isopt.ExponentialTilt(stats.poisson(1)), 1),
     "shift": (lambda: isopt.MeanShift(stats.logistic(1)), 1),
     "mixture": (lambda: isopt.Mixture(stats.norm(1), [stats.norm(1), stats.norm(1, 2)]), 1),
-    "own": (Rate, 1),
+    "own": (lambda: Rate(0.5, 1.5), 1),
 }
 
 
@@ -242,7 +242,9 @@ def noisy_problem(family):
     return mean_problem(family, lambda t: [cp.abs(family.mu) <= 1], grad, lambda t, x: (t - x) ** 2)
 
 
-@pytest.mark.parametrize("family", [Rate, lambda: isopt.ExponentialTilt(stats.norm())])
+@pytest.mark.parametrize(
+    "family", [lambda: Rate(0.5, 1.5), lambda: isopt.ExponentialTilt(stats.norm())]
+)
 def test_neither_executors_nor_checkpoints_change_the_answer(family, tmp_path):
     problem, t = noisy_problem(family())
     method = isopt.DualAveraging(1, 0.01, batch=8, secondary="learned", secondary_step=1e-4)

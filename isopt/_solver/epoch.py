@@ -160,7 +160,7 @@ def step(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Epoc
 
 def _tilted(run: Run, belief: Belief, epoch: Epoch, pulls: list[Pull]) -> Epoch:
     """The epoch after one step of mu."""
-    damped = sum(pull.damped(belief.mu_metric, run.mu) for pull in pulls) / NETS
+    damped = np.sum([pull.damped(belief.mu_metric, run.mu) for pull in pulls], axis=0) / NETS
     age = epoch.mu_pace.aged(damped)
     moved = epoch.mu.advance(STEP / age**DECAY * damped, run.mu, belief.mu_metric)
     return replace(
