@@ -16,7 +16,7 @@ NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
 PLAIN = 2.0  # the factor that does so at a plain kink
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
-PILOT_CARRIERS = 64  # effective draws in a pilot, which tell its share to about a quarter
+PILOT_CARRIERS = 128  # effective draws in a pilot, which tell its share to about a fifth
 SATURATED = 0.65  # a share that calls for a smaller radius
 LUCK = 2.0  # a share by weight that is this many times the share by count is a few heavy draws
 ATOM_ROWS = 1024  # atoms that do not repeat among so many draws are too fine to matter
@@ -89,7 +89,8 @@ def calibrate(
         if share is None:
             return factor
         if share > SATURATED and shares:  # a leap over the target, or a smooth loss
-            return max(factor, 1.0)
+            gradual = any(shares.values()) and not belief.atomic
+            return max(factor * (CROSSING / share if gradual else 1.0), 1.0)
         if CROSSING / 3 <= share <= SATURATED or factor < 1:
             return factor * min(CROSSING / max(share, NIL), WIDENING / 2)
         shares[factor] = share
