@@ -23,6 +23,7 @@ from isopt._types import Array
 
 CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the second cache
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
+CHUNK_ARRAYS = 8  # about as many as are alive at once
 PULL_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
 FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
@@ -81,6 +82,9 @@ class Evaluator:
         self._began, self._rows_since = time.monotonic(), 0
         width = max(self._columns, *(sampling.width(stream.blocks) for stream in program.streams))
         self.chunk = int(np.clip(2 ** int(np.log2(max(CHUNK_ENTRIES // width, 1))), *CHUNK_ROWS))
+        # Once glibc has freed a block of this size, it keeps a chunk's arrays for the next chunk.
+        # Otherwise it may hand them back each time, and page faults take a third of the run.
+        np.empty(CHUNK_ARRAYS * CHUNK_ENTRIES)
 
     @property
     def pace(self) -> float:
