@@ -101,6 +101,11 @@ class Epoch:
         return sum(sizes.first / sizes.rows for sizes in self.sizes)
 
     @property
+    def value_size(self) -> float:
+        """The mean size of a draw's value."""
+        return sum(sizes.first / sizes.rows for sizes in self.value_sizes)
+
+    @property
     def noise(self) -> float:
         """The squared size in the gauge of one independent draw's gradient error."""
         return sum(sizes.variance() for sizes in self.sizes)

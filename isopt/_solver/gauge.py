@@ -55,5 +55,11 @@ class Gauge:
         sizes = np.hypot(weighting.norms(gradients @ self.columns), self.value * values)
         return np.fmin(sizes, LARGEST)
 
+    def valuing(self, size: float, value_size: float) -> Gauge:
+        """With the values' full share of these mean sizes, which one heavy draw may have cut."""
+        if self.fixed or not value_size > 0:
+            return self
+        return Gauge(self.columns, max(self.value, VALUE_SHARE * size / value_size))
+
     def scaled(self, by: float) -> Gauge:
         return Gauge(by * self.columns, by * self.value)

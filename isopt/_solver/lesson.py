@@ -15,8 +15,9 @@ from isopt._solver.gauge import Gauge
 from isopt._solver.method import Run
 from isopt._types import Array
 
-SEARCH_ROWS = 8192  # at most, for one search
-SEARCH_SHARE = 1 / 24  # of the budget, at most
+SEARCH_SHARE = 1 / 24  # of the budget, for one search
+SEARCH_ROWS = (256, 8192)  # but enough to meet a five-sigma tail, and few enough to hold
+SMALL_SHARE = 1 / 8  # of a budget that is too small for that
 BEYOND = 4.0  # times the largest sizes drawn: a light tail holds nothing out there
 HARMLESS = 0.3  # missed mass of this many standard errors hardly changes an interval's coverage
 BLIND = 3.0  # mu turns to what it missed only if that is this many times what it saw
@@ -29,7 +30,8 @@ DETOUR = 5.0  # their distance from plain sampling in mu's metric: a tail of abo
 
 def search_rows(run: Run) -> int:
     """The most rows that `Lesson.explored` takes."""
-    return int(min(SEARCH_ROWS, SEARCH_SHARE * budget.total(run)))
+    total = budget.total(run)
+    return int(min(np.clip(SEARCH_SHARE * total, *SEARCH_ROWS), SMALL_SHARE * total))
 
 
 class Lesson:

@@ -47,8 +47,10 @@ def next_rows(run: Run, belief: Belief, verdict: Verdict) -> float:
 
 def more_steps(run: Run, belief: Belief, epoch: Epoch) -> int:
     """The steps to add to an epoch that has been reviewed; none if that is not worth it."""
-    done = len(epoch.records)
-    steps = int(min(available(run, belief) // (NETS * epoch.rows), done, MOST_STEPS - done))
+    done, each = len(epoch.records), NETS * epoch.rows
+    added = np.clip(available(run, belief), each, epoch.spent)
+    room = budget.left(run) - review.cost(run, belief, epoch.spent + added)  # of the whole epoch
+    steps = int(min(room // each, done, MOST_STEPS - done))
     return steps if steps >= WORTHWHILE * done else 0
 
 

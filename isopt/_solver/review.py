@@ -95,7 +95,8 @@ def _lesson_rows(run: Run, rows: float) -> int:
 def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Verdict]:
     rng, firm = np.random.default_rng(key), firm_rows(run, epoch, belief.metric)
     figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
-    belief = replace(belief, point=epoch.average, active=firm, mu=epoch.mu.point)
+    epoch = replace(epoch, gauge=epoch.gauge.valuing(epoch.size, epoch.value_size))
+    belief = replace(belief, point=epoch.average, active=firm, mu=epoch.mu.point, gauge=epoch.gauge)
     belief = replace(belief, rate=figures[1] / epoch.spent or 1.0)
     unmeasured = Verdict(None, None, (checks.UNMEASURED,), False, False, *figures)
     if _lesson_rows(run, epoch.spent) > budget.allowed(run):

@@ -22,6 +22,7 @@ from isopt._solver.trace import Entry, Position, Trace
 REPAIRS, REPAIR = 16, 1e-3  # at most, each adding this share of the metric's diagonal
 PINNED = 1e-7  # relative error, at which a kink is refined no further
 SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
+IDLE_STEPS = 200  # more than any stage takes without sampling, so the budget ends every run
 SUSPECT = 0.5  # an epoch with doubts is worth replacing by one of this share of its length
 
 
@@ -42,17 +43,22 @@ class State:
     hint: float | None = None  # the rows that an earlier solve suggests for the first epoch
     repairs: int = 0
     steps: int = 0
+    idle: int = 0  # steps in a row that have spent no rows
 
 
 def step(run: Run, state: State) -> State | None:
     """The next state, or None if there is no more to do."""
+    rows = run.evaluator.rows
+    if state.idle > IDLE_STEPS:
+        return None
     try:
         # Far tails overflow and underflow harmlessly, and the checks judge what comes of it.
         with np.errstate(all="ignore"):
             after = _advance(run, state, (run.seed, state.steps + 1))
     except (FloatingPointError, np.linalg.LinAlgError):
         after = _repaired(state) if state.repairs < REPAIRS else None
-    return after and replace(after, steps=state.steps + 1)
+    idle = state.idle + 1 if run.evaluator.rows == rows else 0
+    return after and replace(after, steps=state.steps + 1, idle=idle)
 
 
 def _advance(run: Run, state: State, key: Key) -> State | None:
