@@ -11,7 +11,7 @@ from benchmarks.problems.case import Trial, attempt
 from benchmarks.problems.ordinary import ORDINARY
 
 SEEDS = range(6)
-SAMPLES = 50_000
+SAMPLES = 100_000  # at half of this, the newsvendor's six scales leave half of its runs in doubt
 WIDTH = (0.7, 1.7)
 
 

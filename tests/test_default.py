@@ -143,6 +143,21 @@ def test_kinks_in_several_coordinates_are_never_confidently_wrong(seed):
     assert result.status != "optimal" or np.all((low <= law.isf(0.02)) & (law.isf(0.02) <= high))
 
 
+def test_an_interval_spans_a_stretch_that_is_all_but_level():
+    """The slope is 1e-5 from the optimum to the next atom, which no budget here can tell from 0."""
+    law, q = stats.poisson([10, 40]), cp.Variable(2)
+    optimum = np.array([17, 53])
+    tails = law.sf(optimum) * (1 + 1e-5)
+    problem = isopt.Problem(
+        cp.Minimize(cp.sum(q) + isopt.Expectation(lambda q, x: (x > q) / -tails, q, law))
+    )
+    with warnings.catch_warnings(action="ignore", category=isopt.AccuracyWarning):
+        results = [problem.solve(samples=200_000, seed=seed) for seed in range(12)]
+    ends = [result.interval(q, SURE) for result in results if result.status == "optimal"]
+    assert len(ends) >= 6
+    assert sum(np.any((optimum < low) | (high < optimum)) for low, high in ends) <= 1
+
+
 def test_an_objective_that_no_plain_draw_feels():
     w, spreads = cp.Variable(3, nonneg=True), np.array([1, 2, 3.0])
     excess = isopt.mean(cp.pos(isopt.Random(stats.norm(0, spreads)) @ w - 6))

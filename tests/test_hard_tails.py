@@ -42,6 +42,11 @@ def test_a_small_budget_does_not_mislead(name):
         assert not (trial.optimal and trial.wrong), f"seed {seed}: {trial}"
 
 
+def test_one_heavy_draw_does_not_hide_a_mode_from_the_value():
+    trial = attempt(HARD["far-costly-mode"](), 983, 31_093)
+    assert not (trial.optimal and trial.wrong), repr(trial)
+
+
 def test_an_island_once_found_is_not_forgotten():
     case = HARD["island"]()
     trials = [attempt(case, seed) for seed in range(16)]

@@ -18,6 +18,7 @@ from isopt._solver.outcome import Errors
 from isopt._types import Array, Mask
 
 ROUND_OFF = 1e-9  # a relative size below which a sum is taken to have cancelled
+ASKEW = 1e-6  # and the same for a sum along a flat direction, which is itself measured
 MOST_RANGES = 100  # a feasible range costs two linear programs; beyond this, bounds alone serve
 
 
@@ -160,7 +161,8 @@ def _moves_along(flat: Array, snapshot: Snapshot, form: Form, share: Array, rest
     sizes = abs(form.theta).sum(axis=1) + np.abs(share) * np.abs(gradient).sum()
     moved = (np.abs(flat) > ROUND_OFF).any(axis=0)
     reads = [any(moved[a.columns].any() for a in term.arguments) for term in program.terms]
-    return (np.abs(slopes).max(axis=1) > ROUND_OFF * sizes) | rest[:, reads].any(axis=1)
+    least = np.maximum(ROUND_OFF * sizes[:, None], ASKEW * abs(form.theta) @ np.abs(flat).T)
+    return (np.abs(slopes) > least).any(axis=1) | rest[:, reads].any(axis=1)
 
 
 def _range_in_bounds(form: Form, polyhedron: Polyhedron) -> tuple[Array, Array]:

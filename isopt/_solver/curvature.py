@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isopt._projection.metric import Metric
-from isopt._solver import balance, budget, metrics, probes
-from isopt._solver.batch import Batch, Reading
+from isopt._solver import balance, budget, metrics, probes, stretches, weighting
+from isopt._solver.batch import Batch, Key, Reading
 from isopt._solver.belief import Belief
 from isopt._solver.differences import Differences, least_rows
 from isopt._solver.epoch import Epoch
@@ -20,6 +20,7 @@ LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius
 SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
+TINY = 1e-3  # of the probes' radius: a move that hardly ever meets a kink
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
@@ -43,6 +44,7 @@ class Curvature:
     # Kinks at a discrete law's atoms look smooth from afar, with flat stretches between them. The
     # answer is then known no better than the probes' radius, so that is kept as small as can be.
     granular: bool = False
+    stretches: Array | None = None  # or than these lengths in each column, which may be level
 
     @property
     def hessian(self) -> Array:
@@ -85,6 +87,11 @@ def measure(
     axes[:count] = probes.ellipsoid(usual, least, factor)
     found = Differences(run, belief, chart, axes[:count], rows, (*key, 1))
     image[:, :count] = found.image()
+    few, lengths = found.crossings < SMOOTH * carriers, None
+    granular = belief.atomic and (few or _stepwise(run, belief, chart, axes[:count], (*key, 3)))
+    if granular:
+        extent = weighting.norms(chart.basis @ axes)
+        lengths = stretches.measure(run, belief, epoch, firm, extent, rows, (*key, 2))
     return replace(
         straight,
         middles=(found.middles - (found.places - chart.centre) @ chart.dual @ image.T)
@@ -92,8 +99,19 @@ def measure(
         crossings=found.crossings,
         precision=found.precision,
         convex=found.convex,
-        granular=belief.atomic and found.crossings < SMOOTH * carriers,
+        granular=granular,
+        stretches=lengths,
     )
+
+
+def _stepwise(run: Run, belief: Belief, chart: Chart, axes: Array, key: Key) -> bool:
+    """Whether a tiny move changes no draw's gradient: one coarse kink can change most of them."""
+    rows = budget.usual_rows(run)
+    if 2 * rows > budget.allowed(run):
+        return False
+    batch = Batch(run, belief, rows, key)
+    change = batch.change(*map(batch.read, chart.ends(TINY * axes.sum(axis=1))))
+    return not any(raw.any() for raw in change.raw)
 
 
 def _scales(
@@ -116,6 +134,9 @@ def steering(run: Run, metric: Metric, curvature: Curvature) -> Metric:
     """The metric with the measured Hessian in place of its own on the face."""
     values, vectors = np.linalg.eigh(curvature.hessian)
     dual, image = curvature.dual @ vectors, curvature.image @ vectors
+    if curvature.granular:  # a level stretch soon ends, and a softer step would leap far past it
+        level = values < 1 / SOFTENING
+        image[:, level], values[level] = dual[:, level], 1.0
     softest = 1 / np.clip(curvature.crossings / max(values.size, 1), SOFTENING, SOFTENING**3)
     stiff = values > softest
     factor = dual * np.sqrt(np.where(values > NIL, softest, 1 / SOFTENING))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from isopt._projection.metric import Metric
-from isopt._solver import metrics, weighting
+from isopt._solver import metrics, stretches, weighting
 from isopt._solver.curvature import Curvature
 from isopt._solver.epoch import Epoch, gradients
 from isopt._solver.method import Run
@@ -23,6 +23,7 @@ GAP_LEVEL = 0.97  # above 95%, to pay for the curvature's error and for repeated
 # Balanced draws make a smooth value so exact that a sliver which no net hit would show. Its
 # standard error is therefore at least that of this many of the heaviest draw.
 UNSEEN = 1.0
+COVER = float(special.ndtri(0.975))  # standard errors in half of a 95% interval
 ROUND_OFF = 1e-13  # of the point's size: no interval is narrower
 
 
@@ -63,7 +64,8 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
 
     grain = ROUND_OFF * np.sqrt(centre @ (metric @ centre))
     misjudged = np.vstack([fit.doubts[:, None] * newton.axes, grain * newton.curved.T])
-    spread = np.vstack([newton.shakes, misjudged])
+    stretched, stretch_gap = _stretched(run, epoch, newton)
+    spread = np.vstack([newton.shakes, misjudged, stretched])
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T)
     errors = Errors(
@@ -77,12 +79,13 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
 
     sloping, flat_gap = _flat(run, newton, metric)
     gap = _gap(newton.shakes, newton.freedom) + 2 * np.sum(misjudged**2) + flat_gap
+    gap += stretch_gap
     if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
         rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
         gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
     scatter = epoch.gauge.sizes(noise, np.nan_to_num(objective[: len(noise)]))
-    lost = newton.too_far or sloping or fit.unproven
+    lost = newton.too_far or sloping or fit.unproven or stretch_gap == np.inf
     return Estimate(
         point,
         rows,
@@ -96,6 +99,16 @@ def estimate(run: Run, epoch: Epoch, curvature: Curvature, metric: Metric) -> Es
         fit.mismatched,
         lost,
     )
+
+
+def _stretched(run: Run, epoch: Epoch, newton: Newton) -> tuple[Array, float]:
+    """Replicates that span the level stretches, and the gap that a hidden slope could cause."""
+    lengths = newton.curvature.stretches
+    if lengths is None or not np.isfinite(lengths).all():
+        return newton.shakes[:0], 0.0 if lengths is None else np.inf
+    moves = (lengths[:, None] / COVER * newton.curvature.dual)[lengths > 0]
+    gap = float(lengths @ stretches.hidden_slopes(run, epoch))
+    return np.linalg.solve(newton.turn, moves.T).T, gap
 
 
 def _on_bounds(run: Run, point: Array, tight: Mask) -> Array:

@@ -7,12 +7,12 @@ planes, one set for each row, find it and prove it in a box that follows the bes
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from isopt._projection.metric import Metric
 from isopt._solver import budget
 from isopt._solver.batch import Key
-from isopt._solver.estimate import Estimate
+from isopt._solver.estimate import COVER, Estimate
 from isopt._solver.finite_cuts import LP_TOLERANCE, MOST_CUTS, Cuts, Model, Solution
 from isopt._solver.finite_passes import ROUND_OFF, Inexact, Pass, Tables, table_of
 from isopt._solver.method import Run
@@ -32,7 +32,6 @@ WIDEST = 2e6  # boxes: optimal points that reach further are taken to have no en
 ASKEW = 1e-3  # a chord that crosses its slab by less than this runs along it
 CLOSED = 1e-7  # of the objective's range over the box: the gap that ends a curved problem
 BLUR = 1e-10  # of that range, which the linear programs and the kinks' places leave unknown
-COVER = float(special.ndtri(0.975))  # standard errors in half of a 95% interval
 
 
 def applies(run: Run) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._solver import budget, checks, probes, weighting
+from isopt._solver import budget, checks, probes, stretches, weighting
 from isopt._solver import curvature as curvatures
 from isopt._solver.batch import Batch, Key
 from isopt._solver.belief import Belief
@@ -62,14 +62,21 @@ def better(old: Verdict | None, new: Verdict) -> Verdict:
     if not new.doubts and (new.estimate.settled or new.estimate.gap <= SETBACK * old.estimate.gap):
         return new
     errors = old.estimate.errors
-    room = AGREEMENT * weighting.norms(errors.point.T) + probes.NIL * np.abs(old.estimate.point)
+    spread = errors.point if new.doubts else np.vstack([errors.point, new.estimate.errors.point])
+    room = AGREEMENT * weighting.norms(spread.T) + probes.NIL * np.abs(old.estimate.point)
     agrees = (np.abs(new.estimate.point - old.estimate.point) <= room) | errors.flat.any(axis=0)
     return old if agrees.all() else new
 
 
 def cost(run: Run, belief: Belief, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
-    return probe_rows(run, belief, rows) + _lesson_rows(run, rows) + search_rows(run)
+    probed = probe_rows(run, belief, rows)
+    return probed + _lesson_rows(run, rows) + _after_probes(run, belief, probed)
+
+
+def _after_probes(run: Run, belief: Belief, rows: float) -> int:
+    walks = belief.atomic and not belief.gauge.fixed
+    return search_rows(run) + walks * stretches.cost(run, rows)
 
 
 def probe_rows(run: Run, belief: Belief, rows: float) -> float:
@@ -104,7 +111,8 @@ def review(run: Run, belief: Belief, epoch: Epoch, key: Key) -> tuple[Belief, Ve
     batch = Batch(run, belief, _lesson_rows(run, epoch.spent), key)
     reading = batch.read(belief.point)
     belief = replace(belief, atomic=belief.atomic or probes.has_atoms(batch))
-    rows = max(min(probe_rows(run, belief, epoch.spent), budget.allowed(run) - search_rows(run)), 1)
+    rows = probe_rows(run, belief, epoch.spent)
+    rows = max(min(rows, budget.allowed(run) - _after_probes(run, belief, rows)), 1)
     curvature = curvatures.measure(batch, reading, belief, firm, epoch, rows)
     if curvature is None:
         return belief, unmeasured

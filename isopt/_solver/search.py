@@ -28,7 +28,7 @@ from isopt._solver.batch import Batch, Key, Reading
 from isopt._solver.belief import Belief
 from isopt._solver.gauge import Gauge
 from isopt._solver.lesson import BEYOND, HARMLESS, Lesson
-from isopt._solver.line_search import Line, Trial
+from isopt._solver.line_search import Trial
 from isopt._solver.method import Run
 from isopt._types import Array
 
@@ -43,7 +43,8 @@ ROUND_OFF = 1e-9  # of a gradient's terms, where there is no noise
 CALM_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
-STREAK, RECESSION = 24, 1e-6  # steps down one slope, along rows or away from them, mean no end
+STREAK, RECESSION = 32, 1e-6  # steps down one slope, along rows or away from them, mean no end
+FLIGHT = 1e6  # if the point has grown by this factor meanwhile
 HUNTS = 3  # steps past the minimum that may look for draws that matter
 STEEPER = 1.1  # times the first slope: beyond round-off and a numerical gradient's error
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
@@ -64,8 +65,9 @@ class Search:
     setbacks: int = 0
     discoveries: int = 0
     last: Array | None = None  # the last step
-    streak: int = 0  # steps in a row that have gone down about this `slope`
+    streak: int = 0  # steps in a row that have gone down about this `slope`, away from zero
     slope: float = 0.0
+    distance: float = 0.0  # from zero, when they began
     settled: bool = False
     unbounded: bool = False
 
@@ -121,7 +123,6 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
 
     starved = 0 < carriers < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
-    streak = search.streak + 1 if not calm and _same_slope(search, gradient, line, here) else 0
     if not calm and _concave(batch, line.taken) and checks.NOT_CONVEX not in belief.faults:
         belief = replace(belief, faults=(*belief.faults, checks.NOT_CONVEX))
     trial = line.beyond or line.taken
@@ -137,10 +138,10 @@ def step(run: Run, belief: Belief, search: Search, key: Key, far: float) -> tupl
         hunts=search.hunts + (hungry and line.taken.slope < 0),
         calm=max(search.calm, search.credit) + 1 if calm and not starved else 0,
         setbacks=search.setbacks + bool(setback),
-        streak=streak,
-        slope=search.slope if streak else _slope(gradient, search.last),
     )
-    if streak >= STREAK and _recedes(run, search.last):
+    search = _fleeing(search, here.point, gradient, calm)
+    fled = np.linalg.norm(here.point) > FLIGHT * search.distance
+    if search.streak >= STREAK and fled and _recedes(run, search.last):
         return belief, replace(search, unbounded=True)
     if line.taken is not start:
         lesson = Lesson(batch, line.taken.reading, rng)
@@ -253,13 +254,13 @@ def _concave(batch: Batch, trial: Trial) -> bool:
     return bool(fall > max(OUTLIER * np.sqrt(squares), total / 2))
 
 
-def _slope(gradient: Array, step: Array | None) -> float:
-    return 0.0 if step is None or not step.any() else float(gradient @ step / np.linalg.norm(step))
-
-
-def _same_slope(search: Search, gradient: Array, line: Line, here: Reading) -> bool:
-    slope = _slope(gradient, line.taken.reading.point - here.point)
-    return search.slope < 0 and 2 * search.slope < slope < search.slope / 2
+def _fleeing(search: Search, point: Array, gradient: Array, calm: bool) -> Search:
+    """Count the streak. Along the ray from zero, a zigzag across an endless valley hardly shows."""
+    distance = float(np.linalg.norm(point))
+    slope = float(gradient @ point / distance) if distance else 0.0
+    if not calm and slope < search.slope / 4 < 0:
+        return replace(search, streak=search.streak + 1)
+    return replace(search, streak=0, slope=slope, distance=distance)
 
 
 def _recedes(run: Run, step: Array | None) -> bool:
