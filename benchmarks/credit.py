@@ -32,8 +32,8 @@ def probabilities(reference, samples, seed):
         yield {
             "Loss above": f"{limit:,}",
             "Published": f"{published:.4f}",
-            "isopt": f"{chance:.6f} ± {width:.6f}",
-            "Reference": f"{check:.6f} ± {NORMAL * error:.6f}",
+            "isopt": f"{chance:.7f} ± {width:.7f}",
+            "Reference": f"{check:.7f} ± {NORMAL * error:.7f}",
             "Published variance reduction": f"{gain}×",
             "Final sampler": f"{result.variance_reduction:,.0f}×",
             "Whole run": f"{chance * (1 - chance) / samples / (width / NORMAL) ** 2:,.0f}×",
