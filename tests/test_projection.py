@@ -358,13 +358,9 @@ def test_ctrl_c_gets_through_and_leaves_the_projector_usable(where, monkeypatch,
 
     projector = Projector(simplex(5, 0.5))
     problem = np.arange(5.0), np.zeros(5), identity(5)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(*where, interrupted)
-            projector.minimise(*problem)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(*where, interrupted)
+        projector.minimise(*problem)
     assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, ())
     assert projector.minimise(*problem).point.tolist() == [0.5, 0.5, 0, 0, 0]
     assert capfd.readouterr() == ("", "")
