@@ -8,7 +8,7 @@ from isopt._model.families import ExponentialTilt, MeanShift, Mixture
 from isopt._model.family import Family
 from isopt._model.losses import cvar, mean
 from isopt._problem import Problem
-from isopt._solver.textbook import DualAveraging, ProjectedSGD
+from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
 
 __all__ = [
     "AccuracyWarning",

@@ -15,16 +15,16 @@ from isopt._compiler.layout import Matrices
 from isopt._compiler.model import Compiled, Model
 from isopt._compiler.tree import dense
 from isopt._errors import AccuracyWarning
+from isopt._inference.outcome import Outcome
 from isopt._result.report import Standings
 from isopt._result.result import Result
 from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
 from isopt._runtime import loop
 from isopt._runtime.options import Options
 from isopt._solver.default import Default
-from isopt._solver.experience import Experience
 from isopt._solver.method import Method
-from isopt._solver.outcome import Outcome
-from isopt._solver.textbook import DualAveraging, ProjectedSGD
+from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
+from isopt._solver.warm_start import WarmStart
 from isopt._types import Array
 
 REMEMBERED = 4  # answers whose metric and sampler are kept for a `start`: each may be large
@@ -57,7 +57,7 @@ class Problem:
         self._model = Model(objective, constraints)
         self._objective = objective
         self._result: Result | None = None
-        self._past: deque[tuple[Array, Experience]] = deque(maxlen=REMEMBERED)
+        self._past: deque[tuple[Array, WarmStart]] = deque(maxlen=REMEMBERED)
 
     @property
     def value(self) -> float | None:
@@ -155,7 +155,7 @@ class Problem:
             compiled.program,
             compiled.theta.projector,
             compiled.mu.projector,
-            Default(self._experience(theta)) if method is None else _textbook(method, compiled),
+            Default(self._warm_start(theta)) if method is None else _textbook(method, compiled),
             theta,
             mu,
             options,
@@ -170,18 +170,18 @@ class Problem:
 
         self._result = result = result_of(ending.outcome, ending.stopped)
         result._assign()
-        if ending.outcome.experience is not None:
-            self._past.appendleft((ending.outcome.point, ending.outcome.experience))
+        if ending.outcome.warm_start is not None:
+            self._past.appendleft((ending.outcome.point, ending.outcome.warm_start))
         if result.status in ("optimal_inaccurate", "unbounded"):
             warnings.warn("\n".join(ending.outcome.doubts), AccuracyWarning, stacklevel=2)
         return result
 
-    def _experience(self, start: Array) -> Experience | None:
+    def _warm_start(self, start: Array) -> WarmStart | None:
         """What was learned on the way to the recent answer that this start is taken from."""
         given = ~np.isnan(start)
-        for point, experience in self._past if given.any() else ():
+        for point, warm_start in self._past if given.any() else ():
             if point.size == start.size and np.allclose(point[given], start[given], atol=0):
-                return experience
+                return warm_start
         return None
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from isopt._compiler.model import Model
+from isopt._inference.outcome import Errors, Outcome, Rows
+from isopt._inference.trace import Entry, Position, Trace
 from isopt._result.result import Result
 from isopt._result.snapshot import Snapshot, parameter_values
-from isopt._solver.outcome import Errors, Outcome, Rows
-from isopt._solver.trace import Entry, Position, Trace
 
 
 class Script:

@@ -26,8 +26,8 @@ from isopt._compiler.objective import Objective, Terms
 from isopt._compiler.streams import Draws
 from isopt._compiler.tree import dense
 from isopt._errors import ModelError
+from isopt._evaluation.program import Program
 from isopt._model.expectation import Expectation
-from isopt._solver.program import Program
 from isopt._types import Array
 
 T = TypeVar("T")

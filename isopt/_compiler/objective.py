@@ -27,9 +27,9 @@ from isopt._compiler.piecewise import (
 from isopt._compiler.smooth import check_differentiable, smooth_function
 from isopt._compiler.tree import constant, dense, exponent, is_linear_atom, survey, walk
 from isopt._errors import ModelError
+from isopt._evaluation.program import Exact
 from isopt._model.expectation import Expectation
 from isopt._projection.polyhedron import Polyhedron
-from isopt._solver.program import Exact
 from isopt._types import Array
 
 

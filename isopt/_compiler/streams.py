@@ -11,11 +11,11 @@ import cvxpy as cp
 from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end
 from isopt._errors import ModelError
+from isopt._evaluation.program import Argument, Stream, Term
 from isopt._model import sources
 from isopt._model.expectation import Expectation, Oracle, Shared
 from isopt._model.family import Family
 from isopt._sampling.blocks import Block, Chosen
-from isopt._solver.program import Argument, Stream, Term
 
 # A draw is known by the object that owns it, and by its place in that object's nested lists.
 Key = tuple[int, ...]

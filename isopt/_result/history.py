@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
+from isopt._inference.trace import Position
 from isopt._result.report import Standings
 from isopt._result.snapshot import Snapshot, unflatten
-from isopt._solver.trace import Position
 from isopt._types import Array, Index, Mask
 
 

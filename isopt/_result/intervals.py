@@ -11,10 +11,10 @@ from scipy import sparse, stats
 
 from isopt._compiler.affine import affine_map
 from isopt._errors import ModelError
+from isopt._inference.outcome import Errors
 from isopt._model.expectation import Expectation
 from isopt._projection.polyhedron import Polyhedron
 from isopt._result.snapshot import Snapshot, unknowns
-from isopt._solver.outcome import Errors
 from isopt._types import Array, Mask
 
 ROUND_OFF = 1e-9  # a relative size below which a sum is taken to have cancelled

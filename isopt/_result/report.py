@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from isopt._autodiff.text import describe
 from isopt._compiler.layout import Layout
+from isopt._inference.outcome import Rows
 from isopt._result.intervals import ROUND_OFF
 from isopt._result.snapshot import Snapshot
-from isopt._solver.outcome import Rows
 from isopt._types import Array, Index, Mask
 
 CLEAR = 3.0  # a slack of this many standard errors is beyond the noise

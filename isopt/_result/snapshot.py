@@ -14,8 +14,8 @@ from isopt._compiler.constraints import bound_parameters
 from isopt._compiler.layout import Layout
 from isopt._compiler.model import Compiled
 from isopt._compiler.tree import dense, walk
+from isopt._inference.outcome import Outcome
 from isopt._model.expectation import Expectation
-from isopt._solver.outcome import Outcome
 from isopt._types import Array
 
 

@@ -16,7 +16,9 @@ from typing import Any
 
 import numpy as np
 
-PACKAGES = ("isopt._solver.", "isopt._sampling.", "isopt._projection.")  # whose classes may appear
+PACKAGES = tuple(
+    f"isopt._{name}." for name in ("solver", "sampling", "projection", "evaluation", "inference")
+)
 
 
 def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:

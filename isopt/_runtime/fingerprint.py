@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from isopt._evaluation.program import Program
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling.blocks import Block, Chosen, Table
 from isopt._solver.method import Run
-from isopt._solver.program import Program
 from isopt._types import Array
 
 RELATIVE = 1e-9  # far above round-off, and far below any change that a user makes

@@ -6,9 +6,9 @@ import math
 import warnings
 from collections.abc import Callable
 
+from isopt._inference.outcome import Outcome
 from isopt._runtime.options import Options
 from isopt._runtime.pace import Pace
-from isopt._solver.outcome import Outcome
 
 REFRESH = 0.1  # seconds between two updates, at least: nobody reads faster
 

@@ -19,7 +19,7 @@ from typing import Any
 import cloudpickle
 
 from isopt._errors import ModelError, OracleError
-from isopt._solver.program import Stream
+from isopt._evaluation.program import Stream
 
 KEPT = 4  # models that a worker remembers, so that a few solves at once can share a pool
 

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from isopt._sampling.adaptation.cross_entropy import LITTLE_ROOM, fit, importance
+from isopt._sampling.adaptation.modes import MEAN_DRAWS, shrink, temper
 from isopt._sampling.blocks import Table
-from isopt._sampling.fit import LITTLE_ROOM, fit, importance
 from isopt._sampling.mixture import Mixture
-from isopt._sampling.modes import MEAN_DRAWS, shrink, temper
 from isopt._sampling.noise import TINY
 from isopt._types import Array, Index
 

@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from isopt._sampling import rows as tables
+from isopt._sampling.adaptation.cross_entropy import fit
 from isopt._sampling.blocks import Block, Chosen, Law, Table
-from isopt._sampling.fit import fit
 from isopt._sampling.mixture import Mixture, reflection
 from isopt._sampling.noise import Net, chunk
 from isopt._sampling.rows import Rows

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
+from isopt._evaluation.evaluator import Evaluator
+from isopt._evaluation.program import Program
+from isopt._inference.outcome import Outcome
 from isopt._projection.projector import Projector
-from isopt._solver.evaluator import Evaluator
-from isopt._solver.outcome import Outcome
-from isopt._solver.program import Program
 from isopt._types import Array
 
 State = TypeVar("State")

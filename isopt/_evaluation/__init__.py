@@ -1,0 +1,1 @@
+"""The one door to the oracles: the program, its batches and its budget of rows."""

@@ -1,0 +1,181 @@
+"""The one door to the oracles: it counts the budget, and is where workers plug in."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from isopt._evaluation.moments import Summary, summarise
+from isopt._evaluation.oracle import Kind, Query, answer, grain_of
+from isopt._evaluation.program import Program, Stream
+from isopt._sampling import sampler as sampling
+from isopt._sampling.adaptation.importance import Importance
+from isopt._sampling.noise import Net
+from isopt._sampling.sampler import Draws, Sampler
+from isopt._types import Array
+
+CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the second cache
+CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
+CHUNK_ARRAYS = 8  # about as many as are alive at once
+PULL_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
+FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
+
+Outputs = list[list[Array]]  # for each term, an array for each output of its oracle
+
+
+class Workers(Protocol):
+    """Somewhere to run tasks, which already holds the program's streams."""
+
+    @property
+    def count(self) -> int:
+        """How many tasks can run at once."""
+
+    def map(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        """[function(streams, task) for task in tasks]."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some rows of a net, to be drawn, evaluated and summarised."""
+
+    stream: int
+    point: Array
+    sampler: Sampler
+    mu: Array
+    importance: Importance
+    net: Net
+    start: int
+    stop: int
+
+
+def _summarise(
+    streams: Sequence[Stream], chunk: Chunk, ask: Callable[[Query], Outputs] | None = None
+) -> Summary:
+    ask = ask or functools.partial(answer, streams)
+    stream = streams[chunk.stream]
+    draws = sampling.draw(
+        stream.blocks, chunk.sampler, chunk.mu, chunk.net, chunk.start, chunk.stop
+    )
+    grain = grain_of(chunk.stop - chunk.start)
+    query = Query(
+        chunk.stream, "grad", chunk.point, draws.values, chunk.net.key, grain, chunk.start
+    )
+    gradients, values = ask(query), ask(replace(query, kind="value"))
+    mu = chunk.mu if chunk.start < PULL_ROWS * chunk.mu.size else None
+    return summarise(stream, draws, gradients, values, chunk.importance, mu)
+
+
+class Evaluator:
+    """Evaluates the program's streams. No choice of workers changes what it returns."""
+
+    def __init__(self, program: Program, workers: Workers | None = None) -> None:
+        self.program, self.workers = program, workers
+        self.rows = 0  # no oracle has been asked for more
+        self._columns = program.sampled
+        self._began, self._rows_since = time.monotonic(), 0
+        width = max(self._columns, *(sampling.width(stream.blocks) for stream in program.streams))
+        self.chunk = int(np.clip(2 ** int(np.log2(max(CHUNK_ENTRIES // width, 1))), *CHUNK_ROWS))
+        # Once glibc has freed a block of this size, it keeps a chunk's arrays for the next chunk.
+        # Otherwise it may hand them back each time, and page faults take a third of the run.
+        np.empty(CHUNK_ARRAYS * CHUNK_ENTRIES)
+
+    @property
+    def pace(self) -> float:
+        """Rows a second so far, with all the solver's own work counted in."""
+        return self._rows_since / max(time.monotonic() - self._began, 1e-9)
+
+    def spend(self, rows: int) -> None:
+        """Count rows that each stream is about to be asked for."""
+        self.rows += rows
+        self._rows_since += rows
+
+    def draw(self, stream: int, sampler: Sampler, mu: Array, net: Net) -> Draws:
+        """A whole net, for work that needs each draw."""
+        blocks, size = self.program.streams[stream].blocks, min(self.chunk, net.rows)
+        chunks = [
+            sampling.draw(blocks, sampler, mu, net, start, start + size)
+            for start in range(0, net.rows, size)
+        ]
+        return chunks[0] if len(chunks) == 1 else sampling.join(chunks)
+
+    def outputs(
+        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: tuple[int, ...]
+    ) -> Outputs:
+        """What the stream's oracles return for these draws. The caller counts the rows."""
+        return self._ask(Query(stream, kind, point, values, key, grain_of(len(values[0]))))
+
+    def per_draw(
+        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: tuple[int, ...]
+    ) -> Array:
+        """The weighted sum of the stream's terms, with one row for each draw."""
+        total = np.zeros((len(values[0]), self._columns if kind == "grad" else 1))
+        outputs = self.outputs(stream, kind, point, values, key)
+        for term, parts in zip(self.program.streams[stream].terms, outputs, strict=True):
+            places = [a.columns for a in term.arguments] if kind == "grad" else [slice(1)]
+            for place, part in zip(places, parts, strict=False):
+                total[:, place] += part if term.weight == 1 else term.weight * part
+        return total
+
+    def summaries(
+        self,
+        point: Array,
+        samplers: Sequence[Sampler],
+        mu: Array,
+        importance: Importance,
+        nets: Sequence[Net],
+    ) -> list[list[Summary]]:
+        """For each net, a summary for each stream."""
+        self.spend(sum(net.rows for net in nets))
+        groups = []
+        for net, (index, sampler) in itertools.product(nets, enumerate(samplers)):
+            own, size = Net((*net.key, index), net.rows), min(self.chunk, net.rows)
+            starts = range(0, net.rows, size)
+            groups.append(
+                [Chunk(index, point, sampler, mu, importance, own, s, s + size) for s in starts]
+            )
+        chunks = [chunk for group in groups for chunk in group]
+        if self.workers is not None and len(chunks) >= self.workers.count:
+            parts = iter(self.workers.map(_summarise, chunks))
+        else:  # any workers then share out the rows of each chunk
+            parts = (_summarise(self.program.streams, chunk, self._ask) for chunk in chunks)
+        sums = [functools.reduce(operator.add, (next(parts) for _ in group)) for group in groups]
+        return [sums[start : start + len(samplers)] for start in range(0, len(sums), len(samplers))]
+
+    def fingerprint(self, point: Array, mu: Array, seed: int) -> list[Array]:
+        """A few fixed draws of each stream, and each oracle's output on them."""
+        self.spend(FINGERPRINT_ROWS)
+        arrays: list[Array] = []
+        for index, stream in enumerate(self.program.streams):
+            net = Net((seed, 0, index), FINGERPRINT_ROWS)
+            draws = self.draw(index, sampling.initial(stream.blocks), mu, net)
+            arrays += draws.values
+            for kind in ("grad", "value"):
+                outputs = self.outputs(index, kind, point, draws.values, net.key)
+                arrays += [part for parts in outputs for part in parts]
+        return arrays
+
+    def _ask(self, query: Query) -> Outputs:
+        streams = self.program.streams
+        idle = all(getattr(term, query.kind) is None for term in streams[query.stream].terms)
+        if self.workers is None or idle:
+            return answer(streams, query)
+        size = query.grain * -(-query.rows // (query.grain * self.workers.count))
+        shares = [
+            replace(
+                query,
+                values=tuple(block[start : start + size] for block in query.values),
+                offset=query.offset + start,
+            )
+            for start in range(0, query.rows, size)
+        ]
+        return [
+            [np.concatenate(parts) for parts in zip(*term, strict=True)]
+            for term in zip(*self.workers.map(answer, shares), strict=True)
+        ]

@@ -1,0 +1,166 @@
+"""Calls to the user's oracles: on copies of the arguments, with the output checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from isopt._errors import OracleError
+from isopt._evaluation.program import Stream, Term
+from isopt._types import Array
+
+Kind = Literal["grad", "value"]
+
+# A batch is cut into at most this many grains, of at least this many rows. Workers get whole
+# grains and an oracle's own noise is seeded by the grain, so no split changes an answer.
+GRAINS, LEAST_GRAIN = 32, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Some draws of one stream, at one point."""
+
+    stream: int
+    kind: Kind
+    point: Array
+    values: tuple[Array, ...]  # for each block
+    key: tuple[int, ...]  # names the batch
+    grain: int
+    offset: int = 0  # of these rows in the batch
+
+    @property
+    def rows(self) -> int:
+        return len(self.values[0])
+
+
+def grain_of(rows: int) -> int:
+    return max(LEAST_GRAIN, rows // GRAINS)
+
+
+def answer(streams: Sequence[Stream], query: Query) -> list[list[Array]]:
+    """For each term, a (rows, size) array for each output; none where it has no such oracle."""
+    outputs: list[list[Array]] = []
+    for index, term in enumerate(streams[query.stream].terms):
+        if getattr(term, query.kind) is None:
+            outputs.append([])
+            continue
+        x = select(term, query.values)
+        if query.kind not in term.noisy:
+            outputs.append(call(term, query.kind, query.point, x))
+            continue
+        grains = []
+        for start in range(0, query.rows, query.grain):
+            rng = np.random.default_rng((*query.key, index, query.offset + start))
+            grains.append(call(term, query.kind, query.point, x[start : start + query.grain], rng))
+        outputs.append([np.concatenate(parts) for parts in zip(*grains, strict=True)])
+    return outputs
+
+
+def select(term: Term, values: Sequence[Array]) -> Array:
+    """The term's `x`, from the draws of its stream's blocks."""
+    if term.listed:
+        return np.column_stack([values[block] for block in term.blocks])
+    return values[term.blocks[0]]
+
+
+def call(
+    term: Term, kind: Kind, point: Array, x: Array, rng: np.random.Generator | None = None
+) -> list[Array]:
+    """One oracle on one batch: a new (rows, size) array for each output, in Fortran order."""
+    if term.batched:
+        outputs = _invoke(term, kind, point, x, rng, x.shape[:1])
+    else:
+        rows = [_invoke(term, kind, point, row, rng, ()) for row in x]
+        outputs = [np.stack(parts) for parts in zip(*rows, strict=True)]
+    for index, output in enumerate(outputs):
+        if output.ndim != 2:
+            outputs[index] = output = output.reshape((len(x), -1), order="F")
+        if np.count_nonzero(np.isfinite(output)) < output.size:
+            row = int(np.argmin(np.isfinite(output).all(axis=1)))
+            raise OracleError(
+                f"{_describe(term, kind, index)} is not finite for the draw "
+                f"{np.array2string(np.asarray(x[row]), threshold=8)}. isopt drops no draw and "
+                "samples far into the tails: make the oracle finite there, or bound the variables "
+                "if the point is at fault. A huge draw may mean that the expectation is infinite. "
+                "This error's .point and .draw reproduce the call.",
+                point.copy(),
+                x[row].copy(),
+            )
+    return outputs
+
+
+def _invoke(
+    term: Term,
+    kind: Kind,
+    point: Array,
+    x: Array,
+    rng: np.random.Generator | None,
+    lead: tuple[int, ...],
+) -> list[Array]:
+    arguments = [
+        point[a.columns].reshape(a.shape, order="F").copy() if a.shape else point[a.columns.start]
+        for a in term.arguments
+    ]
+    arguments.append(x if term.generated else x.copy())
+    oracle = getattr(term, kind)
+    try:
+        output = oracle(*arguments) if rng is None else oracle(*arguments, rng=rng)
+    except Exception as error:
+        if term.generated and isinstance(error, OracleError):
+            error.point = point.copy()
+            raise
+        names = ", ".join([*(a.name for a in term.arguments), "x"])
+        raise OracleError(
+            f"The {kind} oracle of {term.name} raised {type(error).__name__}: {error}. It is "
+            f"called as {kind}({names}), where x has shape {x.shape}"
+            + (" (pass batched=False if it takes one draw a call)" if lead else "")
+            + ". This error's .point and .draw reproduce the call.",
+            point.copy(),
+            x[0].copy() if lead == (1,) else x.copy(),
+        ) from error
+    try:
+        return _shaped(term, kind, output, lead)
+    except ValueError as error:
+        raise OracleError(str(error), point.copy(), x.copy()) from None
+
+
+def _shaped(term: Term, kind: Kind, output: Any, lead: tuple[int, ...]) -> list[Array]:
+    """The outputs as float arrays, or a ValueError that says what is wrong with them."""
+    if type(output) is np.ndarray and kind == "grad" and len(term.arguments) == 1:
+        usual = output.shape == lead + term.arguments[0].shape and output.dtype.char == "d"
+        if usual:  # the checks below would cost a batch of one row more than its oracle does
+            return [output if term.generated else output.copy("K")]
+    shapes = [a.shape for a in term.arguments] if kind == "grad" else [()]
+    several = isinstance(output, tuple) or (isinstance(output, list) and len(shapes) > 1)
+    parts = output if several else (output,)
+    if len(parts) != len(shapes):
+        wanted = ", ".join(a.name for a in term.arguments) if kind == "grad" else "the loss"
+        raise ValueError(
+            f"The {kind} oracle of {term.name} returned {len(parts)} array(s). "
+            f"Return {len(shapes)}, as a tuple if several: one for each of ({wanted})."
+        )
+    arrays = []
+    for index, (part, shape) in enumerate(zip(parts, shapes, strict=True)):
+        array = np.asarray(part)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{_describe(term, kind, index)} is {type(part).__name__} of {array.dtype}. "
+                "Return an array of real numbers."
+            )
+        if array.shape != (*lead, *shape):
+            raise ValueError(
+                f"{_describe(term, kind, index)} has shape {array.shape}. Return shape "
+                f"{(*lead, *shape)}" + (": one row for each draw, not their mean." if lead else ".")
+            )
+        # An oracle may hand back a buffer that it fills again at its next call.
+        arrays.append(array.astype(float, copy=not term.generated))
+    return arrays
+
+
+def _describe(term: Term, kind: Kind, index: int) -> str:
+    if kind == "value":
+        return f"The value of {term.name}"
+    return f"The gradient of {term.name} in {term.arguments[index].name}"

@@ -1,0 +1,1 @@
+"""From replicates to error bars, and the checks that set the status."""

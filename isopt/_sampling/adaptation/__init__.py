@@ -1,0 +1,1 @@
+"""All that fits a sampler to its draws, or looks for regions that it misses."""

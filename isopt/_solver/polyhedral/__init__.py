@@ -1,0 +1,1 @@
+"""The finish for an optimum on kinks: cutting planes."""

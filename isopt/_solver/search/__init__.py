@@ -1,0 +1,1 @@
+"""From no knowledge to a start, a metric and a sampler."""

@@ -1,0 +1,145 @@
+"""Gradient differences over pairs of probes on common draws, and the Hessian that they imply.
+
+Per-draw secants give its shape from few draws, and are exact for most rare-event losses. Plain
+differences are always right but noisy, and correct that shape by as much as two independent
+halves of the probes agree on.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isopt._evaluation import budget
+from isopt._evaluation.batch import Batch, Key
+from isopt._evaluation.oracle import LEAST_GRAIN
+from isopt._projection import metric_fit
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.method import Run
+from isopt._solver.search.quasi_newton import rise, secants
+from isopt._solver.smooth.probes import NIL, FaceBasis
+from isopt._types import Array
+
+HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
+CLOSE = 0.01  # of the probes' radius: the exact part has no noise, and may bend sharply
+MOST_GAIN = 8.0  # that balanced draws are credited with, in how well a curvature is known
+
+
+def least_rows(directions: int) -> int:
+    """The fewest rows that probes along so many directions take."""
+    return 2 * HALVES * directions * LEAST_GRAIN
+
+
+class Differences:
+    """Probes along random rotations of some orthogonal axes, with about so many rows in all.
+
+    Attributes:
+        places: Each probe's midpoint.
+        middles: The mean of the gradients at its two ends.
+    """
+
+    def __init__(
+        self, run: Run, incumbent: Incumbent, chart: FaceBasis, axes: Array, rows: float, key: Key
+    ) -> None:
+        count, half_rows, rng = chart.curved, rows / (2 * HALVES), np.random.default_rng(key)
+        each = budget.power_of_two(min(half_rows / max(count, LEAST_PROBES), run.evaluator.chunk))
+        each = max(each, LEAST_GRAIN)
+        length = max(int(half_rows / each), count)  # probes in a half
+
+        self._chart, self._lengths = chart, np.linalg.norm(axes, axis=0)
+        self._turn = axes / self._lengths
+        self._basis, self._dual = (m[:, :count] @ self._turn for m in (chart.basis, chart.dual))
+        self._steps = np.zeros((HALVES * length, count))  # along the axes, in their lengths
+        blank = np.zeros((4, HALVES * length, chart.centre.size))
+        self._changes, self._exact_changes, self.places, self.middles = blank
+        self._rises, self._squares = np.zeros((2, HALVES * length))
+        self._shape = np.zeros_like(self._basis)  # the summed secants, times the basis
+
+        pending, basis = [], self._basis[: run.program.sampled]
+        for index in range(HALVES * length):
+            if index % length % count == 0:
+                directions = iter(np.linalg.qr(rng.standard_normal((count, count)))[0])
+            batch = Batch(run, incumbent, each, (*key, index))
+            pending.append(self._probe(index, batch, *chart.ends(axes @ next(directions))))
+            if index == HALVES * length - 1 or sum(map(len, pending)) >= count:
+                stacked, pending = np.vstack(pending), []
+                self._shape[: len(basis)] += stacked.T @ (stacked @ basis)
+
+    def _probe(self, index: int, batch: Batch, low: Array, high: Array) -> Array:
+        """Record one pair, and return its secants."""
+        exact, sampled = batch.run.program.exact, batch.run.program.sampled
+        before = batch.read(low)
+        change = batch.change(before, batch.read(high))
+        self._steps[index] = change.point @ self._dual / self._lengths
+        self._changes[index, :sampled] = change.mean
+        self.places[index] = (low + high) / 2
+        self.middles[index] = exact.gradient(self.places[index])
+        self.middles[index, :sampled] += before.mean + change.mean / 2
+        if exact.curved:
+            centre = self._chart.centre
+            first, last = (exact.gradient(centre + CLOSE * (x - centre)) for x in (low, high))
+            self._exact_changes[index] = (last - first) / CLOSE
+        even = self._basis @ (self._steps[index] / self._lengths)  # all axes then count alike
+        self._rises[index], self._squares[index] = rise(batch, change, even)
+        self._rises[index] += abs(self._exact_changes[index] @ even)
+        measure = self._basis[:sampled] * self._lengths
+        return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
+
+    @property
+    def crossings(self) -> float:
+        """The effective draws that the probes changed; infinite if the change has no noise."""
+        squares = self._squares.sum()
+        return float(self._rises.sum() ** 2 / squares) if squares > 0 else np.inf
+
+    @property
+    def precision(self) -> float:
+        """The independent draws that would tell the curvature as well, by the probes' scatter."""
+        scatter = 2 * len(self._rises) * self._rises.var()  # doubled, as so few tell it poorly
+        seen = self._rises.sum() ** 2 / scatter if scatter > 0 else np.inf
+        return float(np.clip(seen, self.crossings, MOST_GAIN * self.crossings))
+
+    @property
+    def convex(self) -> bool:
+        slopes = (self._changes + self._exact_changes) @ self._basis / self._lengths
+        rises = np.sum(self._steps * slopes, axis=1)
+        return bool(rises.sum() >= -np.abs(rises).sum() / 2)
+
+    def image(self) -> Array:
+        """The Hessian times the chart's curved directions."""
+        exact = self._regressed(slice(None), self._exact_changes, 0 * self._shape)
+        return (self._blended() + exact) @ self._turn.T
+
+    def _regressed(self, probes: slice, changes: Array, prior: Array) -> Array:
+        """The image that fits the changes over these probes; `prior` where they do not tell."""
+        if not changes.any():
+            return prior
+        steps = self._steps[probes]
+        residuals = changes[probes] - steps @ (prior * self._lengths).T
+        return prior + np.linalg.lstsq(steps, residuals, rcond=np.sqrt(NIL))[0].T / self._lengths
+
+    def _blended(self) -> Array:
+        basis, lengths, half = self._basis, self._lengths, len(self._steps) // HALVES
+        foretold = np.sum(self._shape * basis)
+        seen = np.sum(self._regressed(slice(None), self._changes, 0 * self._shape) * basis)
+        if not (seen > 0 and foretold > 0):
+            return 0 * self._shape
+        shape = self._shape * (seen / foretold)
+        direct = [
+            self._regressed(p, self._changes, shape) for p in (slice(half), slice(half, None))
+        ]
+
+        # Of two entries that mirror each other, the one probed along the longer axis is the surer.
+        share, inner = 1 / (1 + (lengths[:, None] / lengths) ** 4), basis.T @ shape
+        first, second = (m + m.T - inner for m in (share * (basis.T @ image) for image in direct))
+        mean = (first + second) / 2
+        agreement = np.clip(
+            np.sum(first * second) / max(np.sum(mean**2), metric_fit.SMALLEST), 0, 1
+        )
+
+        # Symmetry must not lend curvature to a direction in which no gradient ever changed.
+        _, values, span = np.linalg.svd(self._changes @ basis / lengths, full_matrices=False)
+        span = np.linalg.qr((span[values > NIL * values[0]] * lengths).T)[0]
+        values, vectors = np.linalg.eigh(span.T @ (inner + mean) @ span)
+        positive = (span @ vectors * np.maximum(values, 0)) @ (span @ vectors).T
+        image = (1 - agreement) * shape + agreement * np.mean(direct, axis=0)
+        on_face = (1 - agreement) * inner + agreement * positive
+        return image + self._dual @ (on_face - basis.T @ image)

@@ -1,0 +1,191 @@
+"""The second stage: joint dual averaging on theta and mu, in the metrics that were learned.
+
+An epoch restarts the iteration, and records each net's gradient. Nets are independent, so the
+records give both the answer and its error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isopt._evaluation.batch import Key
+from isopt._evaluation.moments import Moments
+from isopt._sampling.adaptation.importance import Importance
+from isopt._sampling.adaptation.natural_gradient import Score
+from isopt._sampling.noise import Net
+from isopt._solver.dual_averaging import Iterate
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.method import Run
+from isopt._types import Array, Mask
+
+STEP, DECAY = 0.5, 0.55  # stable in a metric that is four times too soft; the paper's decay
+BOLD = 0.85  # over the step's age: the start's error then leaves the average at once
+NETS = 2  # in a step: their difference is sampling noise alone
+TRUST = 3.0  # no move is longer than this many usual ones
+OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric
+RETREATS = 4  # in an epoch, each of which stiffens the metric by `STIFFENING`
+STIFFENING = 4.0
+EARLY = 4  # steps within which a retreat wastes little; `TRUST` contains the later ones
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One step's measurements, with a leading axis over its nets."""
+
+    point: Array
+    gradients: Array  # (nets, terms, sampled columns)
+    values: Array  # (nets, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """Kesten's rule: steps shrink only as they turn back, so a stiff metric does not stall them."""
+
+    age: int = 1  # stands for the step's number in its size
+    move: Array | None = None  # the last
+
+    def aged(self, gradient: Array) -> int:
+        return self.age + (self.move is not None and bool(gradient @ self.move > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    rows: int  # in a net
+    steps: int  # planned
+    bold: bool  # the metric has been measured, so the first steps may be nearly Newton's
+    importance: Importance
+    theta: Iterate
+    mu: Iterate
+    held: Mask  # the rows that every iterate has had active
+    mu_total: Array  # of mu's iterates
+    mu_gradient: Array  # and of their gradients
+    records: tuple[Record, ...] = ()
+    sizes: tuple[Moments, ...] = ()  # for each stream
+    value_sizes: tuple[Moments, ...] = ()
+    moves: float = 0.0  # the sum of squared Newton decrements
+    slope: float = 0.0  # along the last move, where it began
+    retreats: int = 0
+    pace: Pace = Pace()
+    mu_pace: Pace = Pace()
+
+    @classmethod
+    def begin(cls, run: Run, incumbent: Incumbent, rows: int, steps: int, bold: bool) -> Epoch:
+        theta = Iterate.at(incumbent.point, incumbent.active)
+        mu = Iterate.at(incumbent.mu, run.program.mu.tight(incumbent.mu))
+        zero = np.zeros_like(incumbent.mu)
+        return cls(rows, steps, bold, incumbent.importance, theta, mu, incumbent.active, zero, zero)
+
+    @property
+    def spent(self) -> int:
+        return NETS * self.rows * len(self.records)
+
+    @property
+    def average(self) -> Array:
+        points = np.array([record.point for record in self.records] or [self.theta.point])
+        return points[0] + np.mean(points - points[0], axis=0)  # exact where none has moved
+
+    @property
+    def mu_average(self) -> Array:
+        return self.mu_total / len(self.records) if self.records else self.mu.point
+
+    @property
+    def behind(self) -> tuple[Moments, ...]:
+        """The sizes of what the answer rests on."""
+        return self.value_sizes if self.importance.fixed else self.sizes
+
+    @property
+    def size(self) -> float:
+        """The mean size in the importance of a draw's gradient."""
+        return sum(sizes.first / sizes.rows for sizes in self.sizes)
+
+    @property
+    def value_size(self) -> float:
+        """The mean size of a draw's value."""
+        return sum(sizes.first / sizes.rows for sizes in self.value_sizes)
+
+    @property
+    def noise(self) -> float:
+        """The squared size in the importance of one independent draw's gradient error."""
+        return sum(sizes.variance() for sizes in self.sizes)
+
+
+def gradients(run: Run, record: Record) -> Array:
+    """The objective's gradient on each of the record's nets."""
+    weights = np.array([term.weight for term in run.program.terms])
+    total = np.tile(run.program.exact.gradient(record.point), (len(record.gradients), 1))
+    total[:, : record.gradients.shape[2]] += weights @ record.gradients
+    return total
+
+
+def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Epoch]:
+    """One step of theta and of mu. The incumbent's metric stiffens if the last was taken back."""
+    theta, metric = epoch.theta, incumbent.metric
+    nets = [Net((*key, index), epoch.rows) for index in range(NETS)]
+    found = run.evaluator.summaries(
+        theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
+    )
+    record = Record(
+        theta.point,
+        np.array([np.vstack([s.gradients for s in net]) for net in found]) / epoch.rows,
+        np.array([np.hstack([s.values for s in net]) for net in found]) / epoch.rows,
+    )
+    gradient = gradients(run, record).mean(axis=0)
+    if _contradicted(epoch, gradient, incumbent):
+        stiffer = incumbent.stiffened(STIFFENING)
+        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, False)
+        return stiffer, replace(again, retreats=epoch.retreats + 1)
+
+    streams = [sum(nets[1:], nets[0]) for nets in zip(*found, strict=True)]
+    epoch = replace(
+        epoch,
+        records=(*epoch.records, record),
+        held=epoch.held & theta.active,
+        sizes=_added(epoch.sizes, [summary.sizes for summary in streams]),
+        value_sizes=_added(epoch.value_sizes, [summary.value_sizes for summary in streams]),
+        mu_total=epoch.mu_total + epoch.mu.point,
+    )
+    count = len(epoch.records)
+    age = epoch.pace.aged(gradient)
+    size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
+
+    decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
+    limit = TRUST**2 * (epoch.moves / (count - 1) + epoch.noise / epoch.rows) if count > 1 else 0
+    cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
+    moved = theta.advance(size * cut * gradient, run.theta, metric)
+    epoch = replace(
+        epoch,
+        theta=moved,
+        pace=Pace(age, moved.point - theta.point),
+        moves=epoch.moves + cut**2 * decrement,
+        slope=gradient @ (moved.point - theta.point),
+    )
+    pulls = [summary.pull for net in found for summary in net if summary.pull is not None]
+    return incumbent, _tilted(run, incumbent, epoch, pulls) if pulls else epoch
+
+
+def _tilted(run: Run, incumbent: Incumbent, epoch: Epoch, pulls: list[Score]) -> Epoch:
+    """The epoch after one step of mu."""
+    damped = np.sum([pull.damped(incumbent.mu_metric, run.mu) for pull in pulls], axis=0) / NETS
+    age = epoch.mu_pace.aged(damped)
+    moved = epoch.mu.advance(STEP / age**DECAY * damped, run.mu, incumbent.mu_metric)
+    return replace(
+        epoch,
+        mu=moved,
+        mu_gradient=epoch.mu_gradient + sum(pull.gradient for pull in pulls) / NETS,
+        mu_pace=Pace(age, moved.point - epoch.mu.point),
+    )
+
+
+def _contradicted(epoch: Epoch, gradient: Array, incumbent: Incumbent) -> bool:
+    """Whether the last move went far past the minimum along it."""
+    if not 0 < len(epoch.records) <= EARLY or epoch.retreats >= RETREATS or epoch.slope >= 0:
+        return False
+    move = epoch.theta.point - epoch.records[-1].point
+    noise = np.sqrt(move @ (incumbent.metric @ move) * epoch.noise / epoch.rows)
+    return bool(gradient @ move > OVERSHOOT * (noise - epoch.slope))
+
+
+def _added(old: tuple[Moments, ...], new: list[Moments]) -> tuple[Moments, ...]:
+    return tuple(a + b for a, b in zip(old, new, strict=True)) if old else tuple(new)

@@ -1,0 +1,86 @@
+"""How far the quadratic model can be trusted, judged by the path and by the probes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from isopt._sampling import weighting
+from isopt._solver.smooth.epoch import NETS
+from isopt._solver.smooth.newton import RISK, Newton
+from isopt._types import Array
+
+MISJUDGED = 0.02  # the share of a Newton step by which the curvature may be off, noise aside
+NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
+SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
+JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
+LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
+STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
+BENT = 0.25  # radii: a smooth tail's own bend offsets it by about half as much
+PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
+GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
+MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
+
+
+@dataclass(frozen=True, eq=False)
+class LackOfFit:
+    doubts: Array  # the model's own error along each of the probes' axes, in radii
+    kinked: bool  # the gradient jumps somewhere within the probes
+    unproven: bool  # the path lies beside a kink, but does not clearly slope toward it
+    travelling: bool  # it was still on its way, further than the model can make up for
+    mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
+
+
+def lack_of_fit(newton: Newton) -> LackOfFit:
+    curvature, values = newton.curvature, newton.values[~newton.flat]
+    mismatched = bool(np.any((values < MATCH[0]) | (values > MATCH[1])))
+    if not len(newton.axes):
+        return LackOfFit(np.zeros(0), False, False, False, mismatched)
+    reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
+    strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
+    misjudged = np.hypot(MISJUDGED, np.sqrt(len(newton.axes) / max(curvature.precision, 1.0)))
+    smooth = reach * (misjudged * newton.length + NONLINEAR * (newton.length**2 + strays))
+
+    # A path that crosses a kink scatters far more from step to step than within a step.
+    shakes = newton.radii(newton.shakes)
+    steps = shakes.reshape(-1, NETS, shakes.shape[1]) * np.sqrt(len(shakes))
+    means, count = steps.mean(axis=1, keepdims=True), len(steps)
+    between = NETS * np.sum(means**2, axis=(0, 1)) / (count - 1)
+    within = np.sum((steps - means) ** 2, axis=(0, 1)) / (count * (NETS - 1))
+    chance = special.fdtri(count - 1, count * (NETS - 1), 1 - RISK / between.size)
+    crossed = (between > max(SCATTER, chance) * within) & (between > (JUMP * reach) ** 2)
+
+    # A path that stays on one side of it has another gradient than the probes' ends have.
+    own = newton.radii(-newton.gradient @ newton.frame)
+    shifts = newton.radii(-curvature.middles @ newton.turn) - own
+    shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
+    error = np.hypot(error, weighting.norms(shakes.T))
+    sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
+    straddled = np.abs(shift) > np.maximum(
+        max(LOPSIDED * reach, BENT * curvature.natural.any()), sure * error
+    )
+
+    grain = GRAIN * reach * curvature.granular
+    # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.
+    lingering = own + np.median(means[:, 0], axis=0)
+    leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
+    return LackOfFit(
+        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift) + grain,
+        bool(np.any(crossed | straddled)),
+        bool(np.any(straddled & ~leads)),
+        _travelling(newton),
+        mismatched,
+    )
+
+
+def _travelling(newton: Newton) -> bool:
+    """Whether the step or the path spans more than the scale on which the curvature changes."""
+    curvature = newton.curvature
+    if not curvature.natural.any():
+        return False
+    inverse = curvature.hessian @ np.linalg.pinv(curvature.natural).T
+    step = np.linalg.norm(newton.free(newton.move) @ newton.turn.T @ inverse)
+    path = np.linalg.norm(newton.offsets @ curvature.dual @ inverse) / np.sqrt(len(newton.offsets))
+    return bool(step > STEP_SCALES or path > PATH_SCALES)

@@ -1,0 +1,157 @@
+"""The end of an epoch: measure the curvature, form the answer, check it and learn from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isopt._evaluation import budget
+from isopt._evaluation.batch import Batch, Key
+from isopt._evaluation.moments import Moments
+from isopt._inference.outcome import Errors
+from isopt._sampling import weighting
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.method import Run
+from isopt._solver.pilot import BEYOND, HARMLESS, Pilot, search_rows
+from isopt._solver.smooth import checks, probes, stretches
+from isopt._solver.smooth import hessian as hessians
+from isopt._solver.smooth.differences import least_rows
+from isopt._solver.smooth.epoch import Epoch
+from isopt._solver.smooth.estimate import Estimate, estimate, firm_rows
+from isopt._solver.smooth.hessian import HessianModel
+from isopt._types import Array
+
+PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
+SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
+ATOMIC_SHARE = (
+    0.25  # of an epoch's rows for a discrete law, where more rows allow a narrower interval
+)
+PILOT_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
+PILOT_ROWS = (4096, 16384)  # but enough to place a mixture's parts, and few enough to hold
+SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
+SETBACK = 4.0  # a gap this many times the last is a setback, not chance
+AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """What an epoch found. Without a curvature there is no estimate."""
+
+    curvature: HessianModel | None
+    estimate: Estimate | None
+    doubts: tuple[str, ...]
+    lasting: bool  # some doubt is about the problem or the samplers, and so about any epoch
+    unreached: bool  # the samplers missed something, and may since have changed
+    rows: int  # behind the answer
+    effective_samples: float
+    variance_reduction: float
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether the point, the metric or the samplers have yet to come to rest."""
+        answer = self.estimate
+        return self.unreached or (answer is not None and not answer.settled)
+
+
+def better(old: Review | None, new: Review) -> Review:
+    """The verdict to report: the new one, unless it went astray and leaves the old one standing."""
+    if old is None or old.estimate is None or old.doubts or new.lasting or new.unreached:
+        return new
+    if new.estimate is None:
+        return old
+    # More noise alone is no setback: it may come from draws that the old epoch never met.
+    if not new.doubts and (new.estimate.settled or new.estimate.gap <= SETBACK * old.estimate.gap):
+        return new
+    errors = old.estimate.errors
+    spread = errors.point if new.doubts else np.vstack([errors.point, new.estimate.errors.point])
+    room = AGREEMENT * weighting.norms(spread.T) + probes.NIL * np.abs(old.estimate.point)
+    agrees = (np.abs(new.estimate.point - old.estimate.point) <= room) | errors.flat.any(axis=0)
+    return old if agrees.all() else new
+
+
+def cost(run: Run, incumbent: Incumbent, rows: float) -> float:
+    """About how many rows it takes to review an epoch of so many."""
+    probed = probe_rows(run, incumbent, rows)
+    return probed + _pilot_rows(run, rows) + _after_probes(run, incumbent, probed)
+
+
+def _after_probes(run: Run, incumbent: Incumbent, rows: float) -> int:
+    walks = incumbent.atomic and not incumbent.importance.fixed
+    return search_rows(run) + walks * stretches.cost(run, rows)
+
+
+def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
+    least = min(telling_rows(run, incumbent), rows, SMALL_SHARE * budget.total(run))
+    share = ATOMIC_SHARE if incumbent.atomic else PROBE_SHARE
+    return max(share * rows, least, 2 * least_rows(_free(run, incumbent)))
+
+
+def telling_rows(run: Run, incumbent: Incumbent) -> float:
+    """The rows that probes take to change as many draws as they should."""
+    return hessians.wanted_crossings(_free(run, incumbent)) / (incumbent.yields * incumbent.rate)
+
+
+def _free(run: Run, incumbent: Incumbent) -> int:
+    return min(max(incumbent.point.size - int(incumbent.active.sum()), 1), run.program.sampled)
+
+
+def _pilot_rows(run: Run, rows: float) -> int:
+    wanted = np.clip(PILOT_SHARE * rows, min(PILOT_ROWS[0], rows / 2), PILOT_ROWS[1])
+    return max(budget.kept_rows(run, wanted), budget.usual_rows(run))
+
+
+def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Review]:
+    rng, firm = np.random.default_rng(key), firm_rows(run, epoch, incumbent.metric)
+    figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
+    epoch = replace(epoch, importance=epoch.importance.valuing(epoch.size, epoch.value_size))
+    incumbent = replace(
+        incumbent, point=epoch.average, active=firm, mu=epoch.mu.point, importance=epoch.importance
+    )
+    incumbent = replace(incumbent, rate=figures[1] / epoch.spent or 1.0)
+    unmeasured = Review(None, None, (checks.UNMEASURED,), False, False, *figures)
+    if _pilot_rows(run, epoch.spent) > budget.allowed(run):
+        return incumbent, unmeasured
+    batch = Batch(run, incumbent, _pilot_rows(run, epoch.spent), key)
+    reading = batch.read(incumbent.point)
+    incumbent = replace(incumbent, atomic=incumbent.atomic or probes.has_atoms(batch))
+    rows = probe_rows(run, incumbent, epoch.spent)
+    rows = max(min(rows, budget.allowed(run) - _after_probes(run, incumbent, rows)), 1)
+    curvature = hessians.measure(batch, reading, incumbent, firm, epoch, rows)
+    if curvature is None:
+        return incumbent, unmeasured
+    answer = estimate(run, epoch, curvature, incumbent.metric)
+
+    pilot = Pilot(batch, reading, rng)
+    top = np.hypot(_top(epoch.sizes), epoch.importance.value * _top(epoch.value_sizes))
+    stated = answer.error if top.any() else 0.0  # an epoch that met no draw reaches none
+    error, reach = max(stated, top[-1] / epoch.spent), max(stated * epoch.spent, BEYOND * top[0])
+    explored, missed = pilot.explored(incumbent, error, reach)
+    excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
+    lasting = checks.lasting_doubts(epoch, curvature, answer, excess)
+    doubts = (*lasting, *checks.passing_doubts(epoch, curvature, answer))
+    unreached = excess > HARMLESS
+    if unreached:
+        answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
+
+    metric = hessians.steering(run, incumbent.metric, curvature)
+    moved = replace(explored, point=answer.point, active=answer.rows.active, metric=metric)
+    if curvature.crossings < np.inf:
+        moved = replace(moved, yields=max(curvature.crossings, 1) / (rows * incumbent.rate))
+    moved = pilot.gauged(moved)
+    if not unreached:  # mu has learned from far more draws than these
+        moved = replace(pilot.resampled(moved), mu=incumbent.mu)
+    return moved, Review(curvature, answer, doubts, bool(lasting), unreached, *figures)
+
+
+def _top(streams: tuple[Moments, ...]) -> Array:
+    """The few largest weighted sizes, in ascending order."""
+    return np.sort(np.concatenate([np.zeros(SEEN), *(sizes.top for sizes in streams)]))[-SEEN:]
+
+
+def _widened(answer: Estimate, by: float) -> Estimate:
+    e = answer.errors
+    errors = Errors(
+        e.freedom, by * e.point, by * e.multipliers, by * e.terms, by * e.objective, e.flat
+    )
+    return replace(answer, errors=errors, gap=answer.gap * by**2)
