@@ -16,7 +16,8 @@ class SimpleBounds:
         column: That entry's column.
         inverse: One over that entry, and zero for other rows.
         value: The column's value where the row is tight.
-        needed: False for a bound that another implies: each side of a column keeps one row.
+        needed: False for a row with no finite limit, and for a bound that another implies: each
+            side of a column keeps one row.
     """
 
     def __init__(self, A: sparse.csr_array, b: Array, equal: Mask) -> None:
@@ -37,3 +38,4 @@ class SimpleBounds:
             columns, tightest = np.unique(self.column[side], return_index=True)
             limit[columns] = self.value[side[tightest]]
             self.needed[side[tightest]] = True
+        self.needed &= b < np.inf

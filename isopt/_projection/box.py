@@ -22,7 +22,7 @@ class Box:
     def of(cls, polyhedron: Polyhedron) -> Box | None:
         lower, upper = polyhedron.bounds
         plain = polyhedron.simple.simple.all() and (lower <= upper).all()
-        return cls(polyhedron) if plain and (polyhedron.b > -np.inf).all() else None
+        return cls(polyhedron) if plain and not polyhedron.impossible.size else None
 
     def minimise(self, linear: Array, centre: Array, diagonal: Array) -> tuple[Array, Array, Mask]:
         """The minimiser, its multipliers and its tight rows."""

@@ -39,10 +39,23 @@ class Polyhedron:
     @cached_property
     def entries(self) -> sparse.csr_array:
         """A, with no entry that is repeated or zero."""
-        entries = sparse.csr_array(self.A, dtype=float, copy=True)
+        A = self.A
+        if A.format == "csr" and A.dtype == float and A.has_canonical_format and A.data.all():
+            return A
+        entries = sparse.csr_array(A, dtype=float, copy=True)
         entries.sum_duplicates()
         entries.eliminate_zeros()
         return entries
+
+    @cached_property
+    def triplets(self) -> tuple[Index, Index, Array]:
+        """The row, column and value of each of `entries`."""
+        A = self.entries
+        return (
+            np.repeat(np.arange(self.b.size), np.diff(A.indptr)),
+            A.indices.astype(np.intp),
+            A.data,
+        )
 
     @cached_property
     def matrix(self) -> Array | sparse.csr_array:
@@ -59,13 +72,37 @@ class Polyhedron:
         return self.simple.lower, self.simple.upper
 
     @cached_property
+    def impossible(self) -> Index:
+        """The rows whose infinite limit no point can meet."""
+        return np.flatnonzero(np.isinf(self.b) & (self.equal | (self.b < 0)))
+
+    @cached_property
     def units(self) -> Array:
         """The typical size of each column's entries, whatever the scale of the rows."""
-        return equilibrate(self.entries[np.flatnonzero(~self.simple.simple)])[1]
+        row, column, values = self.triplets
+        general = ~self.simple.simple[row]
+        return equilibrate(row[general], column[general], values[general], self.A.shape)[1]
 
     @cached_property
     def _absolute(self) -> tuple[Array | sparse.csr_array, Array]:
         return abs(self.matrix), np.where(np.isfinite(self.b), np.abs(self.b), 0.0)
+
+    def extended(self, rows: Array | sparse.csr_array, b: Array, columns: int = 0) -> Polyhedron:
+        """This set with more columns, and then the inequalities rows @ x <= b, all at the end."""
+        old, size = self.entries, self.size + columns
+        if rows.shape != (b.size, size):
+            raise ValueError(f"expected rows of shape {(b.size, size)}, not {rows.shape}")
+        if isinstance(rows, np.ndarray):
+            row, column = rows.nonzero()
+            values, ends = rows[row, column], np.bincount(row, minlength=b.size).cumsum()
+        else:
+            values, column, ends = rows.data, rows.indices, rows.indptr[1:]
+        if not np.isfinite(values).all() or np.isnan(b).any():
+            raise FloatingPointError("the further constraints are not finite")
+        parts = (old.data, values), (old.indices, column), (old.indptr, old.nnz + ends)
+        A = sparse.csr_array(tuple(map(np.concatenate, parts)), (self.b.size + b.size, size))
+        equal = np.concatenate([self.equal, np.zeros(b.size, bool)])
+        return Polyhedron(A, np.concatenate([self.b, b]), equal)
 
     def terms(self, sizes: Array) -> Array:
         """The total size of each row's terms, at a point whose entries have these sizes."""
@@ -127,9 +164,8 @@ class Polyhedron:
 
         # The LP solver's tolerances are absolute, so it sees the problem in its own units.
         finite = np.where(np.isfinite(self.b), self.b, 0.0)
-        rows, columns = equilibrate(
-            sparse.hstack([self.entries, sparse.csr_array(finite[:, None])])
-        )
+        both = sparse.hstack([self.entries, sparse.csr_array(finite[:, None])], format="coo")
+        rows, columns = equilibrate(both.row, both.col, both.data, both.shape)
         rows, columns = rows * columns[-1], columns[:-1] / columns[-1]
         A = sparse.diags_array(1 / rows) @ self.entries @ sparse.diags_array(1 / columns)
         b, cost = self.b / rows, c / columns

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from isopt._projection.active_set import Candidate, Infeasible, Search
 from isopt._projection.box import Box
@@ -23,6 +24,9 @@ FACES = 6
 # Two faces give the same point if they agree to this share of its terms.
 SAME_POINT = 1e-9
 
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -37,6 +41,14 @@ class Projection:
     active: Mask
 
 
+@dataclass(eq=False)
+class _WarmStart:
+    """What one projection leaves for the next, over any polyhedron of the same shape."""
+
+    splitting: Splitting = field(default_factory=Splitting)
+    last: Candidate | None = None
+
+
 class Projector:
     """Minimises quadratics over one polyhedron, each from where the last one ended.
 
@@ -47,25 +59,35 @@ class Projector:
     def __init__(self, polyhedron: Polyhedron) -> None:
         self.polyhedron = polyhedron
         self._box = Box.of(polyhedron)
-        self._splitting: Splitting | None = None
-        self.reset()
+        self._warm = _WarmStart()
+        self._extensions: dict[tuple[int, ...], _WarmStart] = {}
+        self._faces: dict[tuple[Metric, bytes], Face] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Projector, (self.polyhedron,)
 
     def reset(self) -> None:
-        """Forget earlier projections."""
-        self._last: Candidate | None = None
-        self._faces: dict[tuple[Metric, bytes], Face] = {}
+        """Forget earlier projections, and those of the extensions."""
+        for warm in self._warm, *self._extensions.values():
+            warm.last = None
+        self._faces = {}
+
+    def extended(self, rows: Array | sparse.csr_array, b: Array, columns: int = 0) -> Projector:
+        """A projector with more columns, and then the inequalities rows @ x <= b, all at the end.
+
+        It starts where the last extension of the same shape ended, and shares its OSQP problem.
+
+        Raises:
+            FloatingPointError: If an entry of `rows` is not finite, or one of `b` is NaN.
+        """
+        projector = Projector(self.polyhedron.extended(rows, b, columns))
+        projector._warm = _recall(self._extensions, rows.shape, _WarmStart)
+        return projector
 
     def face(self, active: Mask, metric: Metric) -> Face:
         """The factorised KKT system of the active rows."""
         key = metric, active.tobytes()
-        face = self._faces.pop(key, None) or Face(self.polyhedron, active, metric)
-        self._faces[key] = face
-        if len(self._faces) > FACES:
-            del self._faces[next(iter(self._faces))]
-        return face
+        return _recall(self._faces, key, lambda: Face(self.polyhedron, active, metric))
 
     def minimise(self, linear: Array, centre: Array, metric: Metric) -> Projection:
         """Minimise <linear, x> + (x - centre)' P (x - centre) / 2 over the polyhedron.
@@ -81,11 +103,13 @@ class Projector:
 
         polyhedron = self.polyhedron
         search = Search(polyhedron, lambda active: self.face(active, metric), linear, centre)
-        last = self._last
-        found = last and search.swap(search.on(last.face.working))
+        if polyhedron.impossible.size:
+            raise Infeasible(polyhedron.impossible[:1])
+        last = self._warm.last
+        found = last and search.swap(search.on(last.face.working & polyhedron.simple.needed))
         if found is None or not found.optimal:
             found = search.settle(self._guesses(linear, centre, metric))
-        self._last = found
+        self._warm.last = found
 
         # At a degenerate point, history decides which rows are working, but not which are tight.
         point, tight = found.point, found.tight & polyhedron.simple.needed
@@ -96,15 +120,19 @@ class Projector:
         return Projection(polyhedron.clip(point), found.multipliers.copy(), found.tight)
 
     def _guesses(self, linear: Array, centre: Array, metric: Metric) -> Iterable[Array]:
-        polyhedron, last = self.polyhedron, self._last
-        if (impossible := polyhedron.b == -np.inf).any():
-            raise Infeasible(impossible.nonzero()[0][:1])
+        polyhedron, last = self.polyhedron, self._warm.last
         if not polyhedron.entries.nnz:
             return ()
-        if self._splitting is None:
-            self._splitting = Splitting(polyhedron)
         if last is None:
             start = polyhedron.clip(centre), np.zeros(polyhedron.b.size)
         else:
             start = last.point, last.multipliers
-        return self._splitting.guesses(linear, centre, metric, *start)
+        return self._warm.splitting.guesses(polyhedron, linear, centre, metric, *start)
+
+
+def _recall(cache: dict[Key, Value], key: Key, make: Callable[[], Value]) -> Value:
+    """Look in a cache that keeps the `FACES` entries that were used last."""
+    cache[key] = value = cache.pop(key, None) or make()
+    if len(cache) > FACES:
+        del cache[next(iter(cache))]
+    return value

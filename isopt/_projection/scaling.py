@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from isopt._types import Array
+from isopt._types import Array, Index
 
 # Scales need only be right to an order of magnitude, which takes a few sweeps.
 SWEEPS = 12
+# Sweeps end early once no logarithm moves by more than this.
+SETTLED = 1e-3
 
 
-def equilibrate(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    """Positive (rows, columns) such that |matrix[i, j]| is near rows[i] * columns[j].
+def equilibrate(
+    row: Index, column: Index, values: Array, shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Positive (rows, columns) such that each of a matrix's entries is near its row's times its
+    column's in size.
 
     The fit is by least squares on the logarithms, so it follows any change of units.
     """
-    entries = matrix.tocoo()
-    logs = np.log(np.abs(entries.data))
-    height, width = matrix.shape
-    in_row = np.maximum(np.bincount(entries.row, minlength=height), 1)
-    in_column = np.maximum(np.bincount(entries.col, minlength=width), 1)
+    logs = np.log(np.abs(values))
+    height, width = shape
+    in_row = np.maximum(np.bincount(row, minlength=height), 1)
+    in_column = np.maximum(np.bincount(column, minlength=width), 1)
     rows, columns = np.zeros(height), np.zeros(width)
     for _ in range(SWEEPS):
-        rows = np.bincount(entries.row, logs - columns[entries.col], height) / in_row
-        columns = np.bincount(entries.col, logs - rows[entries.row], width) / in_column
+        before = columns
+        rows = np.bincount(row, logs - columns[column], height) / in_row
+        columns = np.bincount(column, logs - rows[row], width) / in_column
+        if np.abs(columns - before).max(initial=0.0) < SETTLED:
+            break
     return np.exp(rows), np.exp(columns)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from isopt._projection.metric import DENSE_LIMIT, LOW_RANK, Metric
 from isopt._projection.polyhedron import Polyhedron
-from isopt._types import Array
+from isopt._types import Array, Index, Mask
 
 RHO = 0.1  # OSQP's own first step size
 # A target this many widths away picks the same face as any farther one, and OSQP can reach it.
@@ -38,36 +39,33 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class Splitting:
-    """One OSQP problem for a polyhedron, set up once and then updated in a fixed pattern.
+    """One OSQP problem, set up once and then updated in a fixed pattern.
+
+    It serves any polyhedra of one shape and with the same equalities, and is set up again only
+    for an entry that none of them has had.
 
     It works in coordinates where the metric has about a unit diagonal, and the rows unit length.
     Above `DENSE_LIMIT` columns, extra variables z = factor' x keep the problem sparse.
     """
 
-    def __init__(self, polyhedron: Polyhedron) -> None:
-        self._polyhedron = polyhedron
+    def __init__(self) -> None:
         self._solver: Any = None
-        self._metric: Metric | None = None
-        size = polyhedron.size
-        self._extra = extra = 0 if size <= DENSE_LIMIT else LOW_RANK
-        general = np.flatnonzero(~polyhedron.simple.simple)
-        self._tied = np.unique(polyhedron.entries[general].indices)
-        links = [np.ones((extra, size)), sparse.eye_array(extra)]
-        self._A = sparse.csc_matrix(sparse.block_array([[polyhedron.entries, None], links]))
-        self._A.sort_indices()
-        self._columns = np.repeat(np.arange(size + extra), np.diff(self._A.indptr))
-        self._own = self._A.indices < polyhedron.b.size
-        self._values = self._A.data[self._own]
-        pattern = sparse.eye_array(size + extra) if extra else np.triu(np.ones((size, size)))
-        self._P = sparse.csc_matrix(pattern)
+        self._loaded: tuple[Polyhedron, Metric] | None = None
+        self._pattern: Index = np.zeros(0, np.intp)  # places in the matrix, column after column
 
     def guesses(
-        self, linear: Array, centre: Array, metric: Metric, x: Array, y: Array
+        self,
+        polyhedron: Polyhedron,
+        linear: Array,
+        centre: Array,
+        metric: Metric,
+        x: Array,
+        y: Array,
     ) -> Iterator[Array]:
         """Ever better multipliers, zero where a row seems slack, starting from x and y."""
-        polyhedron, padding = self._polyhedron, np.zeros(self._extra)
-        if metric is not self._metric:
-            self._load(metric)
+        if self._loaded != (polyhedron, metric):
+            self._load(polyhedron, metric)
+        padding = np.zeros(self._extra)
         gradient = (linear + metric @ (x - centre)) / self._scale
         slack = (polyhedron.b - polyhedron.matrix.dot(x)) / self._lengths
         excess = np.where(polyhedron.equal, np.abs(slack), -slack).max()
@@ -97,49 +95,62 @@ class Splitting:
             if found.info.iter < iterations:
                 return
 
-    def _load(self, metric: Metric) -> None:
-        self._metric = None  # until the solver holds it, in case of an interrupt
-        size = self._polyhedron.size
-        self._scale = scale = self._stiffened(metric.scale)
+    def _load(self, polyhedron: Polyhedron, metric: Metric) -> None:
+        self._loaded = None  # until the solver holds them, in case of an interrupt
+        count, size = polyhedron.A.shape
+        self._extra = extra = 0 if size <= DENSE_LIMIT else LOW_RANK
+        self._scale = scale = _stiffened(polyhedron, metric.scale)
         diagonal, factor = metric.diagonal / scale**2, metric.factor / scale[:, None]
-        rows, columns = self._A.indices[self._own], self._columns[self._own]
-        values = self._values / scale[columns]
-        lengths = np.sqrt(np.bincount(rows, values**2, self._polyhedron.b.size))
+        rows, columns, values = polyhedron.triplets
+        values = values / scale[columns]
+        lengths = np.sqrt(np.bincount(rows, values**2, count))
         self._lengths = np.where(lengths > 0, lengths, 1.0)
-        A = np.empty(self._A.nnz)
-        A[self._own] = values / self._lengths[rows]
-        if self._extra:
-            links = np.zeros((size, self._extra))
-            links[:, : factor.shape[1]] = factor[:, : self._extra]
+        height, width = count + extra, size + extra
+        places, values = columns * height + rows, values / self._lengths[rows]
+        if extra:
+            links = np.zeros((size, extra))
+            links[:, : factor.shape[1]] = factor[:, :extra]
             weights = np.maximum(np.linalg.norm(links, axis=0), 1.0)
-            A[~self._own] = np.concatenate([(links / weights).ravel(), -np.ones(self._extra)])
+            below = np.arange(count, height)
+            linked = (np.arange(size)[:, None] * height + below).ravel()
+            places = np.concatenate([places, linked, np.arange(size, width) * height + below])
+            values = np.concatenate([values, (links / weights).ravel(), -np.ones(extra)])
             P = np.concatenate([diagonal, weights**2])
         else:
             P = (factor @ factor.T + np.diag(diagonal))[np.tri(size, dtype=bool)]
 
+        slots = self._pattern.searchsorted(places)
+        if (slots == self._pattern.size).any() or (self._pattern[slots] != places).any():
+            self._solver = None
+            self._pattern = np.concatenate([self._pattern, places])
+            self._pattern.sort()
+            self._pattern = self._pattern[np.diff(self._pattern, prepend=-1) > 0]
+            slots = self._pattern.searchsorted(places)
+        A = np.zeros(self._pattern.size)
+        A[slots] = values
         if self._solver is None:
-            self._P.data, self._A.data = P, A
-            upper = np.zeros(self._A.shape[0])
-            equal = np.concatenate([self._polyhedron.equal, np.ones(self._extra, bool)])
-            lower, q = np.where(equal, 0.0, -np.inf), np.zeros(size + self._extra)
-            solver = osqp.OSQP(algebra="builtin")
-            solver.setup(self._P, q, self._A, lower, upper, **SETTINGS)
-            self._solver = solver
+            self._set_up(P, A, np.concatenate([polyhedron.equal, np.ones(extra, bool)]), width)
         else:
             self._solver.update(Px=P, Ax=A)
-        self._metric = metric
+        self._loaded = polyhedron, metric
 
-    def _stiffened(self, scale: Array) -> Array:
-        """Raise the scale of the columns that the metric barely weighs, such as auxiliary ones.
-
-        They would dominate every row they are in, and ADMM would crawl.
-        """
-        if not self._tied.size:
-            return scale
-        units, raised = self._polyhedron.units[self._tied], scale.copy()
-        usual = np.quantile(scale[self._tied] / units, AUXILIARY, method="higher")
-        raised[self._tied] = np.maximum(scale[self._tied], usual * units)
-        return raised
+    def _set_up(self, P: Array, A: Array, equal: Mask, width: int) -> None:
+        height, steps = equal.size, np.arange(width + 1)
+        if self._extra:
+            triangle = P, steps[:-1], steps
+        else:
+            triangle = P, np.tri(width, dtype=bool).nonzero()[1], steps.cumsum()
+        matrix = A, self._pattern % height, self._pattern.searchsorted(steps * height)
+        solver = osqp.OSQP(algebra="builtin")
+        solver.setup(
+            sparse.csc_matrix(triangle, (width, width)),
+            np.zeros(width),
+            sparse.csc_matrix(matrix, (height, width)),
+            np.where(equal, 0.0, -np.inf),
+            np.zeros(height),
+            **SETTINGS,
+        )
+        self._solver = solver
 
     def _solve(self, iterations: int) -> Any:
         """Solve with Ctrl-C held back until the end, as OSQP would swallow it."""
@@ -155,3 +166,18 @@ class Splitting:
         if found.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # caught on another thread
             signal.raise_signal(signal.SIGINT)
         return found
+
+
+def _stiffened(polyhedron: Polyhedron, scale: Array) -> Array:
+    """Raise the scale of the columns that the metric barely weighs, such as auxiliary ones.
+
+    They would dominate every row they are in, and ADMM would crawl.
+    """
+    rows, columns, _ = polyhedron.triplets
+    tied = np.bincount(columns[~polyhedron.simple.simple[rows]]).nonzero()[0]
+    if not tied.size:
+        return scale
+    units, raised = polyhedron.units[tied], scale.copy()
+    usual = np.sort(scale[tied] / units)[math.ceil(AUXILIARY * (tied.size - 1))]
+    raised[tied] = np.maximum(scale[tied], usual * units)
+    return raised
