@@ -16,7 +16,8 @@ from isopt._errors import ModelError
 from isopt._model import sources
 from isopt._model.expectation import Shared
 from isopt._model.family import BuiltIn
-from isopt._sampling.blocks import Table
+from isopt._sampling.blocks import Law, Samplers, Table, target
+from isopt._types import Array
 
 
 class Random(cp.Parameter):
@@ -67,6 +68,10 @@ class Random(cp.Parameter):
             raise ModelError(f"A Random is indexed by position, not by a name like {key!r}{hint}.")
         return super().__getitem__(key)
 
+    def _exact_mean(self) -> Array | None:
+        """The mean, in this draw's shape; None unless all of it is known and finite."""
+        return sources.mean(self._shared.source)
+
     def __repr__(self) -> str:
         return f"Random({self.shape}, {self.name()})"
 
@@ -81,14 +86,11 @@ def _leaves(source: Any) -> Iterator[Any]:
         yield from _leaves(item)
 
 
-def _support(source: Any, block: Any) -> tuple[float, float]:
+def _support(source: Any, block: Law | Table | Samplers) -> tuple[float, float]:
     """Bounds on every entry of every draw."""
-    if isinstance(block, Table):
-        return block.data.min(), block.data.max()
-    if isinstance(source, BuiltIn):
-        return _support(source._source, block.law)
-    low, high = source.support() if hasattr(source, "support") else (-np.inf, np.inf)
-    return np.min(low), np.max(high)
+    law = target(source._samplers if isinstance(source, BuiltIn) else block)
+    low, high = (-np.inf, np.inf) if law is None else law.support
+    return float(np.min(low)), float(np.max(high))
 
 
 def paired_labels(loss: cp.Expression) -> dict[int, tuple[str, ...]]:

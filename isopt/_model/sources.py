@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from isopt._errors import ModelError
 from isopt._model.custom import Custom
 from isopt._model.empirical import Empirical
 from isopt._model.family import METHODS, BuiltIn, Family
-from isopt._sampling.blocks import Law, Samplers, Table
+from isopt._sampling.blocks import Law, Samplers, Table, exact_mean
 from isopt._sampling.laws.reading import read
+from isopt._types import Array
 
 
 def block(source: Any) -> Law | Table | Samplers:
@@ -19,7 +23,25 @@ def block(source: Any) -> Law | Table | Samplers:
         return Custom(source)
     if isinstance(source, Empirical):
         return source._table
-    return read(source).law()
+    try:
+        return read(source).law()
+    except ModelError:
+        raise
+    except Exception as error:
+        name = getattr(getattr(source, "dist", source), "name", type(source).__name__)
+        raise ModelError(
+            f"SciPy fails on the law {name} with {error!r}. Check its parameters and, in a law of "
+            "your own, that its methods take arrays; or give draws of it to isopt.Empirical."
+        ) from error
+
+
+def mean(source: Any) -> Array | None:
+    """The exact mean of a source or of a list of them; None unless all of it is known."""
+    if not isinstance(source, list | tuple):
+        return exact_mean(block(source))
+    means = {key: mean(item) for key, item in {id(item): item for item in source}.items()}
+    known = [part.ravel() for item in source if (part := means[id(item)]) is not None]
+    return np.concatenate(known) if len(known) == len(source) else None
 
 
 def labels(source: Any) -> tuple[str, ...] | None:

@@ -11,25 +11,42 @@ import numpy as np
 from isopt._types import Array
 
 
+def _unknown() -> None:
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """A law as a map from independent standard normal scores."""
 
-    shape: tuple[int, ...]  # of one draw: () or (r,)
+    shape: tuple[int, ...]  # of one draw, whose coordinates are counted in C order
     scores: int
     from_scores: Callable[[Array], Array]  # (rows, scores) -> (rows, *shape), always a new array
+    # The exact mean, in the shape of one draw; None unless it is known and finite.
+    mean: Callable[[], Array | None] = _unknown
+    # The law of each coordinate, with its values in increasing order; None unless the coordinates
+    # are independent and discrete. Coordinate j is then an increasing function of score j alone.
+    atoms: Callable[[], tuple[Table, ...] | None] = _unknown
+    support: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # broadcasts to one draw
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """A law on the rows of an array."""
 
-    data: Array  # (count,) or (count, r)
+    data: Array  # (count, *shape)
     probabilities: Array  # positive, and summing to 1
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.data.shape[1:]
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.data.min(axis=0), self.data.max(axis=0)
+
+    def mean(self) -> Array:
+        return np.tensordot(self.probabilities, self.data, 1)
 
 
 class Samplers(Protocol):
@@ -68,3 +85,16 @@ class Chosen:
 
 
 Block = Law | Table | Chosen
+
+
+def target(block: Block | Samplers) -> Law | Table | None:
+    """The law that a block stands for, whichever sampler draws it; None for a user's family."""
+    if isinstance(block, Law | Table):
+        return block
+    return block.samplers.law if isinstance(block, Chosen) else block.law
+
+
+def exact_mean(block: Block | Samplers) -> Array | None:
+    """The mean of a block's law, in the shape of one draw; None unless it is known and finite."""
+    law = target(block)
+    return None if law is None else law.mean()

@@ -88,6 +88,7 @@ DISCRETE = [
     stats.randint(-(10**6), 10**6),
     stats.skellam(3, 4),
     stats.betabinom(12, 2, 3),
+    stats.poisson_binom([0.1, 0.5, 0.9], loc=2),
     stats.rv_discrete(values=([2.5, -1, 7], [0.5, 0.3, 0.2])),
 ]
 if hasattr(stats, "Binomial"):
@@ -229,8 +230,7 @@ def indefinite():
         (lambda: stats.gamma(np.inf), "a=inf"),
         (lambda: stats.binom(3, 1.5), "p=1.5"),
         (lambda: stats.Normal(mu=0, sigma=-1), "not valid"),
-        (lambda: stats.norm(np.zeros((2, 2))), r"shape \(2, 2\).*Flatten"),
-        (lambda: stats.Normal(mu=np.zeros((2, 2)), sigma=1), "Flatten"),
+        (lambda: stats.poisson_binom([0.5, 1.5]), "for each trial"),
         (lambda: stats.norm([]), "empty"),
         (lambda: stats.norm([0, 1], [1, 2, 3]), "one length"),
         (lambda: stats.norm(cp.Parameter(value=1.0)), "must be numbers"),

@@ -5,14 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from isopt._errors import ModelError
+from isopt._sampling.blocks import Table
 from isopt._sampling.laws.distribution import HUGE, quiet
 from isopt._sampling.laws.marginal import Elementwise, Marginal, score_of
-from isopt._types import Array
+from isopt._types import Array, Index
 
 # The integers that a table spans on each side of the median. Beyond, draws are searched for.
 FIRST_REACH, MAX_REACH = 2**8, 2**16
 # Masses that add up to 1 this closely are the whole law.
 COMPLETE = 1e-6
+# A list of a law's atoms stops where the mass beyond is this small: no level of risk comes near.
+NEGLIGIBLE = 1e-30
+# Up to this many thresholds, to compare a score with each is quicker than to search among them.
+FEW = 48
 
 
 def thresholds(masses: Array, below: float = 0.0, above: float = 0.0) -> Array:
@@ -43,11 +48,29 @@ class Atoms:
     """The score map of finitely many values, which come in increasing order."""
 
     def __init__(self, values: Array, masses: Array, below: float = 0, above: float = 0) -> None:
-        self.values = values[masses > 0]
-        self.thresholds = thresholds(masses[masses > 0], below, above)
+        self.values, self.masses = values[masses > 0], masses[masses > 0]
+        self.thresholds = thresholds(self.masses, below, above)
+        self.outside = below + above
 
     def __call__(self, scores: Array) -> Array:
-        return self.values[np.searchsorted(self.thresholds[1:-1], scores)]
+        return self.values.take(self._places(scores))
+
+    def listing(self) -> Table | None:
+        """The atoms, without the negligible ones at each end; None if they are not all here."""
+        if self.outside > NEGLIGIBLE:
+            return None
+        kept = np.minimum(np.cumsum(self.masses), np.cumsum(self.masses[::-1])[::-1]) > NEGLIGIBLE
+        return Table(self.values[kept], self.masses[kept] / self.masses[kept].sum())
+
+    def _places(self, scores: Array) -> Index:
+        inner, first = self.thresholds[1:-1], 0
+        if len(inner) > FEW and scores.size:
+            first, last = np.searchsorted(inner, [scores.min(), scores.max()]).tolist()
+            inner = inner[first:last]
+        if len(inner) > FEW:
+            return first + np.searchsorted(inner, scores)
+        passed = np.less.outer(inner, scores).view(np.uint8).sum(axis=0, dtype=np.uint8)
+        return np.add(passed, first, dtype=np.intp)
 
 
 class Lattice:
@@ -67,6 +90,9 @@ class Lattice:
                 if outside.any():
                     x[outside] = self._search(scores[outside], self.table.values[end], sign, bound)
         return x
+
+    def listing(self) -> Table | None:
+        return self.table.listing()
 
     def _search(self, scores: Array, start: float, sign: int, bound: float) -> Array:
         farthest, step = (sign * scores).max(), float(MAX_REACH)

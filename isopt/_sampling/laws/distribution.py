@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from isopt._sampling.blocks import Law
+from isopt._sampling.blocks import Law, Table
 from isopt._types import Array, Mask
 
 # The tail beyond this score is about 1e-300, the last that a float resolves well.
@@ -31,7 +31,7 @@ def quiet() -> Iterator[None]:
 
 
 class Distribution(ABC):
-    """A law of one number or one vector."""
+    """A law of one number or one array."""
 
     name: str  # for messages
     shape: tuple[int, ...]  # of one draw
@@ -55,6 +55,20 @@ class Distribution(ABC):
         """Which of these values a coordinate can take."""
         return np.ones(len(values), dtype=bool)
 
+    def support(self) -> tuple[Array | float, Array | float]:
+        """Bounds that broadcast to one draw."""
+        return -np.inf, np.inf
+
+    def expectation(self) -> Array | None:
+        """The exact mean, in the shape of one draw; None unless it is known and finite."""
+        return None
+
+    def atoms(self) -> tuple[Table, ...] | None:
+        """The law of each coordinate, if they are independent and discrete."""
+        return None
+
     def law(self) -> Law:
         """This law as the solver sees it."""
-        return Law(self.shape, self.scores, self.from_scores)
+        return Law(
+            self.shape, self.scores, self.from_scores, self.expectation, self.atoms, self.support()
+        )

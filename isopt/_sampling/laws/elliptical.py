@@ -55,7 +55,7 @@ class Normal(Distribution):
         self.name = name
         self.shape = mean.shape
         self.mean = mean.reshape(-1)
-        self.root = np.atleast_1d(root)
+        self.root = root.reshape(-1) if root.shape == mean.shape else root
         self.scores = self.root.shape[-1]
         self.singular = self.scores < len(self.mean) or not self.root.any()
 
@@ -89,6 +89,9 @@ class Normal(Distribution):
         x = self.colour(scores)
         x += self.mean
         return x.reshape(-1, *self.shape)
+
+    def expectation(self) -> Array:
+        return self.mean.reshape(self.shape)
 
     def shifted(self, noise: Array, shift: Array) -> tuple[Array, Array]:
         """The draws at the scores noise + shift, and their log ratios."""
@@ -132,6 +135,9 @@ class Student(Distribution):
         x /= np.sqrt(np.maximum(divisor, np.finfo(float).tiny))[:, None]
         x += self.normal.mean
         return x
+
+    def expectation(self) -> Array | None:
+        return self.normal.expectation() if self.freedom > 1 else None
 
     def log_density(self, x: Array) -> Array:
         nu, r = self.freedom, self.normal.scores

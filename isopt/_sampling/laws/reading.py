@@ -9,12 +9,13 @@ import numpy as np
 from scipy import stats
 
 from isopt._errors import ModelError
+from isopt._sampling.laws.discrete import Atoms
 from isopt._sampling.laws.distribution import Distribution, quiet
 from isopt._sampling.laws.elliptical import Normal, Student, square_root
-from isopt._sampling.laws.univariate import Frozen, Modern
+from isopt._sampling.laws.scipy_internals import GENERATORS, classes, generator_of, unshifted
+from isopt._sampling.laws.scipy_laws import Frozen, Modern
+from isopt._sampling.laws.univariate import Listed
 from isopt._types import Array
-
-GENERATORS = (stats.rv_continuous, stats.rv_discrete)
 
 
 class Recipe(NamedTuple):
@@ -28,20 +29,20 @@ class Recipe(NamedTuple):
 
 def read(law: Any) -> Distribution:
     """A SciPy law in isopt's terms."""
-    classes = _classes(law)
-    if "multivariate_normal_frozen" in classes:
+    kinds = classes(law)
+    if "multivariate_normal_frozen" in kinds:
         return _normal("multivariate_normal", law.mean, law.cov, "covariance")
-    if "multivariate_t_frozen" in classes:
+    if "multivariate_t_frozen" in kinds:
         normal = _normal("multivariate_t", law.loc, law.shape, "shape matrix")
         if np.isposinf(law.df):
             return normal
         return Student(normal, float(law.df), _frozen(Recipe(stats.chi2, [law.df])))
     if isinstance(getattr(law, "dist", None), GENERATORS):
-        return _frozen(Recipe(law.dist, *law.dist._parse_args(*law.args, **law.kwds)))
+        return _frozen(_recipe(law))
     if isinstance(law, stats.rv_histogram) or (isinstance(law, GENERATORS) and _is_complete(law)):
         return _frozen(Recipe(law))
-    if "_ProbabilityDistribution" in classes:
-        modern = Modern(law, discrete="DiscreteDistribution" in classes)
+    if "_ProbabilityDistribution" in kinds:
+        modern = Modern(law, discrete="DiscreteDistribution" in kinds)
         _check_shape(modern.name, modern.shape)
         if np.isnan(modern.low).any() or np.isnan(modern.high).any():
             raise ModelError(
@@ -53,9 +54,17 @@ def read(law: Any) -> Distribution:
     raise ModelError(_refusal(law))
 
 
-def _classes(law: Any) -> set[str]:
-    """The SciPy classes of an object, by name, since SciPy exports few of them."""
-    return {base.__name__ for base in type(law).__mro__ if base.__module__.startswith("scipy.")}
+def _names(generator: Any) -> list[str]:
+    """Those of a generator's shape parameters."""
+    return (generator.shapes or "").replace(",", " ").split()
+
+
+def _recipe(law: Any) -> Recipe:
+    """A frozen law's arguments, which come as the shapes, then loc, then scale."""
+    names = _names(law.dist)
+    given = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
+    parameters = [given[name] for name in names]
+    return Recipe(law.dist, parameters, given.get("loc", 0.0), given.get("scale", 1.0))
 
 
 def _is_complete(generator: Any) -> bool:
@@ -77,6 +86,11 @@ def _normal(name: str, centre: Any, matrix: Any, what: str) -> Normal:
 
 def _frozen(recipe: Recipe) -> Distribution:
     generator, name = recipe.generator, recipe.generator.name
+    if hasattr(generator, "xk"):
+        return _listed(name, _numbers(name, generator.xk), _numbers(name, generator.pk), recipe.loc)
+    if isinstance(generator, type(stats.poisson_binom)):
+        masses = _successes(_numbers(name, recipe.parameters[0]))
+        return _listed(name, np.arange(masses.shape[-1], dtype=float), masses, recipe.loc)
     given = [_numbers(name, value) for value in (*recipe.parameters, recipe.loc, recipe.scale)]
     try:
         *parameters, loc, scale = values = [np.array(v) for v in np.broadcast_arrays(*given)]
@@ -93,7 +107,7 @@ def _frozen(recipe: Recipe) -> Distribution:
         valid &= _has_median(law) if valid.all() and np.isinf(parameters).any() else True
     if not valid.all():
         at = int(valid.argmin())
-        names = [*(generator.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        names = [*_names(generator), "loc", "scale"]
         pairs = [f"{key}={value.flat[at]:g}" for key, value in zip(names, values, strict=False)]
         raise ModelError(
             f"The parameters of {name}({', '.join(pairs[:-1] if law.discrete else pairs)}) are not "
@@ -101,6 +115,32 @@ def _frozen(recipe: Recipe) -> Distribution:
             "a scale must be positive, and SciPy's documentation gives the range of the others."
         )
     return Normal(name, loc, scale) if law.kind == "norm" else law
+
+
+def _listed(name: str | None, values: Array, masses: Array, loc: Any) -> Listed:
+    """Coordinates on `loc + values`, whose masses run along the last axis."""
+    name = name or "the law"
+    loc = _numbers(name, loc)
+    if not (np.isfinite(values).all() and np.isfinite(loc).all() and np.isfinite(masses).all()):
+        raise ModelError(f"The parameters of {name} are not valid: none may be NaN or infinite.")
+    loc, masses = np.broadcast_arrays(loc[..., None], masses)
+    _check_shape(name, loc.shape[:-1])
+    parts = [Atoms(values + loc[at], masses[at]) for at in np.ndindex(loc.shape[:-1])]
+    return Listed(name, loc.shape[:-1], parts)
+
+
+def _successes(chances: Array) -> Array:
+    """The masses of the number of successes, where the last axis runs over independent trials."""
+    if not chances.ndim or not ((chances >= 0) & (chances <= 1)).all():
+        raise ModelError(
+            "The parameters of poisson_binom are not valid. Give it a probability from 0 to 1 for "
+            "each trial."
+        )
+    masses = np.zeros((*chances.shape[:-1], chances.shape[-1] + 1))
+    masses[..., 0] = 1
+    for chance in np.moveaxis(chances, -1, 0)[..., None]:
+        masses = masses * (1 - chance) + np.roll(masses, 1, axis=-1) * chance
+    return masses
 
 
 def _has_median(law: Frozen) -> Any:
@@ -119,12 +159,7 @@ def _numbers(name: str, value: Any) -> Array:
 
 
 def _check_shape(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) > 1:
-        raise ModelError(
-            f"The parameters of {name} have shape {shape}, but a draw is a number or a vector. "
-            "Flatten them, and reshape the draws in the oracle."
-        )
-    if shape == (0,):
+    if 0 in shape:
         raise ModelError(f"The parameters of {name} are empty. Give at least one value.")
 
 
@@ -141,23 +176,19 @@ def _counterpart(law: Any) -> Recipe | None:
         return Recipe(stats.logistic)
     if name == "Binomial":
         return Recipe(stats.binom, (law.n, law.p))
-    if name == "ShiftedScaledDistribution":
-        inner = _counterpart(law._dist)
+    if (standard := unshifted(law)) is not None:
+        inner = _counterpart(standard)
         if inner is None or not (inner.generator is stats.norm or np.all(law.scale > 0)):
             return None
         loc, scale = law.loc + law.scale * inner.loc, np.abs(law.scale) * inner.scale
         return inner._replace(loc=loc, scale=scale)
-    # `make_distribution` borrows the bound methods of the generator that it was given.
-    for formula in ("_pdf_formula", "_logpdf_formula", "_pmf_formula", "_logpmf_formula"):
-        generator: Any = getattr(vars(type(law)).get(formula), "__self__", None)
-        if isinstance(generator, GENERATORS):
-            names = (generator.shapes or "").replace(",", " ").split()
-            return Recipe(generator, [getattr(law, key) for key in names])
+    if (generator := generator_of(law)) is not None:
+        return Recipe(generator, [getattr(law, key) for key in _names(generator)])
     return None
 
 
 def _refusal(law: Any) -> str:
-    classes, name = _classes(law), type(law).__name__
+    kinds, name = classes(law), type(law).__name__
     if isinstance(law, GENERATORS):
         return (
             f"{law.name} is not frozen. Call it with its parameters, as in "
@@ -172,7 +203,7 @@ def _refusal(law: Any) -> str:
             f"Data of type {name} is not a law. To draw rows of data, wrap it: "
             "isopt.Empirical(data)."
         )
-    if classes & {"multi_rv_frozen", "multi_rv_generic"}:
+    if kinds & {"multi_rv_frozen", "multi_rv_generic"}:
         return (
             f"isopt cannot draw from {name.removesuffix('_frozen').removesuffix('_gen')}: of "
             "SciPy's joint laws it knows multivariate_normal and multivariate_t. Build the draw "
