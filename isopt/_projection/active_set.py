@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from isopt._projection.crossover import advance, crossover, dependence
 from isopt._projection.elimination import CANCELLED
 from isopt._projection.face import Face
 from isopt._projection.polyhedron import Polyhedron
@@ -17,6 +18,8 @@ ROUND_OFF = 1e-13
 TOLERABLE = 1e-7
 # Swaps that converge do so in a handful of rounds.
 SWAPS = 12
+# Dependent rows are weeded out this many at a time, which keeps their dense tableau small.
+BATCH = 256
 
 
 class Infeasible(Exception):
@@ -70,21 +73,15 @@ class Search:
     def _enter(self, y: Array) -> Candidate:
         """The face of the rows that have rough multipliers y, less the weakest dependent ones."""
         polyhedron = self._polyhedron
-        active = ((y > 0) | polyhedron.equal) & polyhedron.simple.needed
-        candidate = self.on(active)
-        untried = active.copy()
-        while not candidate.optimal and (spare := untried & active & ~candidate.face.working).any():
-            row = int(spare.argmax())
-            untried[row] = False
-            sign = -1.0 if candidate.slack[row] > 0 else 1.0
-            direction = self._dependence(candidate.face, row, sign)
-            if not (falling := (direction < 0) & ~polyhedron.equal).any():
-                direction = -direction
-                falling = (direction < 0) & ~polyhedron.equal
-            if falling.any():
-                y, weakest = _advance(y, direction, falling)
-                active[weakest] = False
-                candidate = self.on(active)
+        candidate = self.on(active := ((y > 0) | polyhedron.equal) & polyhedron.simple.needed)
+        spare = (active & ~candidate.face.working).nonzero()[0]
+        y = y.copy()
+        for start in range(0, spare.size, BATCH):
+            if candidate.optimal:
+                break
+            rows, face = spare[start : start + BATCH], candidate.face
+            slack = candidate.slack[rows] * (candidate.violated | ~candidate.tight)[rows]
+            candidate = self.on(crossover(polyhedron, face, rows, slack, y))
         return candidate
 
     def swap(self, candidate: Candidate) -> Candidate:
@@ -147,27 +144,14 @@ class Search:
                     return target
             else:
                 others = self._face(active & (np.arange(active.size) != row))
-                direction = self._dependence(others, row, -np.sign(candidate.slack[row]))
+                direction = dependence(self._polyhedron, others, np.array([row]))[0]
+                direction[row] = 1.0
+                direction *= -np.sign(candidate.slack[row])
                 if abs(candidate.slack[row]) <= CANCELLED * np.abs(direction) @ candidate.terms:
                     return candidate
                 falling = (direction < 0) & droppable
                 if not falling.any():  # A single dependence among rows is irreducible.
                     raise Infeasible(direction.nonzero()[0])
-            y, weakest = _advance(y, direction, falling)
+            y, weakest = advance(y, direction, falling)
             active[weakest] = False
 
-    def _dependence(self, face: Face, row: int, sign: float) -> Array:
-        """The weights that sum to zero a face's rows and one more that depends on them."""
-        polyhedron = self._polyhedron
-        weights = face.balance(sign * polyhedron.rows(np.array([row]))[0])
-        shares = np.abs(weights) * polyhedron.lengths(polyhedron.units)
-        weights[shares <= CANCELLED * shares.max()] = 0.0
-        weights[row] = sign
-        return weights
-
-
-def _advance(y: Array, direction: Array, falling: Mask) -> tuple[Array, int]:
-    """Move the multipliers until the first of the falling ones vanishes, and name its row."""
-    rows = falling.nonzero()[0]
-    steps = y[rows] / -direction[rows]
-    return np.maximum(y + steps.min() * direction, 0.0), int(rows[steps.argmin()])

@@ -28,31 +28,34 @@ def eliminate(rows: Array, scale: Array, units: Array) -> tuple[Index, Index, Ar
         columns form the identity.
     """
     count, size = rows.shape
-    table = np.concatenate([rows, np.eye(count)], axis=1)
-    lengths = np.abs(rows).dot(1 / units)
-    kept: list[int] = []
-    basic = []
-    for i, row in enumerate(table):
-        if not lengths[i]:
+    # Beside each row stand the multiples of the kept rows that have been added to it.
+    table = np.concatenate([rows, np.zeros((count, min(count, size)))], axis=1)
+    lengths, kept_lengths = np.abs(rows).dot(1 / units), np.zeros(min(count, size))
+    names = np.arange(count)
+
+    def beyond_round_off(which: int | slice) -> Array:
+        sizes = np.abs(table[which])
+        terms = lengths[names[which]] + sizes[..., size:].dot(kept_lengths)
+        return sizes[..., :size] * (sizes[..., :size] > CANCELLED * terms[..., None] * units)
+
+    basic: list[int] = []
+    while (i := len(basic)) < min(names.size, size):
+        sizes = beyond_round_off(i) if i else np.abs(table[i, :size])
+        j = int((sizes / scale).argmax())
+        if not sizes[j]:  # Rows that depend on the kept ones leave together, however many.
+            stay = np.concatenate([np.ones(i, bool), beyond_round_off(slice(i, None)).any(axis=1)])
+            stay[i] = False
+            table, names = table[stay], names[stay]
             continue
-        sizes = np.abs(row[:size])
-        if kept:
-            noise = sizes <= CANCELLED * np.abs(row[size:]).dot(lengths) * units
-            sizes[noise] = 0.0
-        j = (sizes / scale).argmax()
-        if not sizes[j]:
-            row[:] = 0.0
-            continue
+        row = table[i]
+        row[size + i], kept_lengths[i] = 1.0, lengths[names[i]]
         row /= row[j]
-        if count > 1:
+        if names.size > 1:
             others = table[:, j].nonzero()[0]
             others = others[others != i]
             table[others] -= table[others, j, None] * row
-        kept.append(i)
         basic.append(j)
-    index = np.array(kept, np.intp)
-    table = table.take(index, axis=0)
-    return index, np.array(basic, np.intp), table[:, :size], table.take(size + index, axis=1)
+    return names[:i], np.array(basic, np.intp), table[:i, :size], table[:i, size : size + i]
 
 
 def eliminate_sparse(rows: sparse.csr_array, scale: Array, units: Array) -> tuple[Index, Index]:
