@@ -45,11 +45,15 @@ class OracleError(RuntimeError):
         self.result: Any = None
 
 
+class DomainError(OracleError):
+    """A point lies outside a stated loss's domain, for some draw. A shorter step may not."""
+
+
 class AccuracyWarning(UserWarning):
     """The answer may be wrong. The message says why, and what to do.
 
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", isopt.AccuracyWarning)  # doubts now raise
+        ...     warnings.simplefilter("error", isopt.AccuracyWarning)  # failed checks now raise
     """

@@ -23,8 +23,8 @@ from isopt._runtime import loop
 from isopt._runtime.options import Options
 from isopt._solver.default import Default
 from isopt._solver.method import Method
+from isopt._solver.start import WarmStart
 from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
-from isopt._solver.warm_start import WarmStart
 from isopt._types import Array
 
 REMEMBERED = 4  # answers whose metric and sampler are kept for a `start`: each may be large
@@ -173,7 +173,7 @@ class Problem:
         if ending.outcome.warm_start is not None:
             self._past.appendleft((ending.outcome.point, ending.outcome.warm_start))
         if result.status in ("optimal_inaccurate", "unbounded"):
-            warnings.warn("\n".join(ending.outcome.doubts), AccuracyWarning, stacklevel=2)
+            warnings.warn("\n".join(ending.outcome.failed_checks), AccuracyWarning, stacklevel=2)
         return result
 
     def _warm_start(self, start: Array) -> WarmStart | None:

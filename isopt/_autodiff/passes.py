@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from isopt._autodiff.rule import Factors, Rule, Shape, collapse
-from isopt._errors import OracleError
+from isopt._errors import DomainError, OracleError
 from isopt._types import Array, Mask
 
 # A feasible point may miss the edge of a domain by the projection's error, which is below this.
@@ -73,7 +73,18 @@ class Passes:
     def grad(self, *arguments: Any) -> Array | tuple[Array, ...]:
         """A subgradient at `(*values, x)`: for each variable, an array (rows, *shape)."""
         *point, x = arguments
-        values = self._forward(self.needed, point, x)
+        gradients = self._backward(self._forward(self.needed, point, x), len(point), len(x))
+        return gradients[0] if len(gradients) == 1 else gradients
+
+    def joint(self, *arguments: Any) -> tuple[Array, tuple[Array, ...]]:
+        """The loss, and a subgradient for each variable, from one forward pass."""
+        *point, x = arguments
+        values = self._forward(self.steps, point, x)
+        loss = values[self.output]
+        loss = np.array(np.broadcast_to(loss.reshape(len(loss)), len(x)))
+        return loss, self._backward(values, len(point), len(x))
+
+    def _backward(self, values: list[Any], count: int, rows: int) -> tuple[Array, ...]:
         pulled: dict[int, Factors] = {self.output: (np.ones((1, *self.slots[self.output].shape)),)}
         with np.errstate(all="ignore"):  # the solver reports a gradient that is not finite
             for step, varying in self.reverse:
@@ -85,8 +96,7 @@ class Passes:
                         shape = self.slots[arg].shape
                         inner = (collapse(pulled[arg], shape) + collapse(inner, shape),)
                     pulled[arg] = inner
-            gradients = tuple(self._rows(k, pulled.get(k), len(x)) for k in range(len(point)))
-        return gradients[0] if len(gradients) == 1 else gradients
+            return tuple(self._rows(k, pulled.get(k), rows) for k in range(count))
 
     def _rows(self, slot: int, factors: Factors | None, rows: int) -> Array:
         shape = self.slots[slot].shape
@@ -140,11 +150,12 @@ class Passes:
 
 def _failure(problem: str, slot: Slot, wrong: Mask, x: Array) -> OracleError:
     """The error for the first draw with a wrong entry."""
+    error = DomainError if slot.varies else OracleError
     if not slot.drawn:
-        return OracleError(f"{problem}. Add constraints that keep the variables in its domain.")
+        return error(f"{problem}. Add constraints that keep the variables in its domain.")
     draw = np.array(x[np.argwhere(wrong)[0, 0]])[()]
     shown = np.array2string(np.asarray(draw), precision=6, threshold=12)
     remedy = "Use a law whose draws stay in its domain"
     if slot.varies:
         remedy += ", or add constraints that keep every draw there"
-    return OracleError(f"{problem} at the draw {shown}. {remedy}.", draw=draw)
+    return error(f"{problem} at the draw {shown}. {remedy}.", draw=draw)

@@ -74,6 +74,8 @@ class Tape:
             return _Scaled(self._constant(expression))
         if isinstance(expression, cp.Variable | cp.Parameter):
             return _Scaled(self._leaves[expression.id])
+        if hasattr(expression, "_rule"):  # one of isopt's own atoms
+            return self._apply(*expression._rule(), expression)
         kind = type(expression)
         if kind.__name__ not in ATOMS or not kind.__module__.startswith("cvxpy."):
             raise ModelError(

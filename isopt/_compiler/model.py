@@ -90,12 +90,15 @@ class Model:
         if last and terms is self._compiled_terms and theta is last.theta:
             exact = last.program.exact
             pairs = zip(expectations, last.program.terms, strict=True)
-            if mu is last.mu and all(oracles[e.id] == (t.grad, t.value) for e, t in pairs):
+            if mu is last.mu and all(oracles[e.id][:2] == (t.grad, t.value) for e, t in pairs):
                 return last
         else:
             exact = terms.exact(theta.polyhedron)
-        streams = self._draws.streams(theta.columns, terms.weights, oracles)
-        program = Program(theta.polyhedron, mu.polyhedron, exact, streams, self._theta.width)
+        streams = self._draws.streams(theta.columns, oracles)
+        weights = np.array([terms.weights[e.id] for e in expectations], float)
+        program = Program(
+            theta.polyhedron, mu.polyhedron, exact, weights, streams, self._theta.width
+        )
         sign, labels = self._objective.sign, self._draws.labels()
         self._compiled = Compiled(program, theta, mu, sign, expectations, labels)
         self._compiled_terms = terms

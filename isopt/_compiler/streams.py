@@ -11,9 +11,9 @@ import cvxpy as cp
 from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end
 from isopt._errors import ModelError
-from isopt._evaluation.program import Argument, Stream, Term
+from isopt._evaluation.program import Argument, Stream, Tail, Term
 from isopt._model import sources
-from isopt._model.expectation import Expectation, Oracle, Shared
+from isopt._model.expectation import Expectation, Oracles, Shared
 from isopt._model.family import Family
 from isopt._sampling.blocks import Block, Chosen
 
@@ -54,21 +54,20 @@ class Draws:
     def streams(
         self,
         columns: Mapping[int, slice],
-        weights: Mapping[int, float],
-        oracles: Mapping[int, tuple[Oracle, Oracle | None]],
+        oracles: Mapping[int, Oracles],
     ) -> tuple[Stream, ...]:
-        """The streams, given each variable's columns and each expectation's weight and oracles."""
+        """The streams, given each variable's columns and each expectation's oracles."""
 
         def term(expectation: Expectation, keys: list[Key]) -> Term:
-            grad, value = oracles[expectation.id]
+            grad, value, joint, tail = oracles[expectation.id]
             return Term(
                 name=describe(expectation),
-                weight=weights[expectation.id],
                 sign=expectation._sign,
                 grad=grad,
                 value=value,
                 batched=expectation._batched,
-                generated=expectation._generated,
+                joint=joint,
+                tail=tail and Tail(tail[0], tail[1], columns[tail[2].id]),
                 arguments=tuple(
                     Argument(v.name(), v.shape, columns[v.id]) for v in expectation.variables()
                 ),

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from isopt._evaluation.oracle import Kind
+from isopt._evaluation.evaluator import Outputs
+from isopt._evaluation.oracle import Key, Kind
+from isopt._evaluation.outputs import combined_gradients, combined_values
+from isopt._evaluation.run import Run
 from isopt._sampling import weighting
 from isopt._sampling.noise import Net
-from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
+from isopt._sampling.sampler import Sampler
 from isopt._types import Array
 
-Key = tuple[int, ...]  # names a batch: the seed, the step, and its place in the step
+
+class Proposal(Protocol):
+    """Where draws come from: a sampler for each stream, and the families' mu."""
+
+    @property
+    def samplers(self) -> tuple[Sampler, ...]: ...
+
+    @property
+    def mu(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +42,11 @@ class Evaluation:
 
 
 class Batch:
-    def __init__(self, run: Run, incumbent: Incumbent, rows: int, key: Key) -> None:
+    def __init__(self, run: Run, proposal: Proposal, rows: int, key: Key) -> None:
         self.run, self.rows, self.key = run, rows, key
         self.draws = [
-            run.evaluator.draw(index, sampler, incumbent.mu, Net((*key, index), rows))
-            for index, sampler in enumerate(incumbent.samplers)
+            run.evaluator.draw(index, sampler, proposal.mu, Net((*key, index), rows))
+            for index, sampler in enumerate(proposal.samplers)
         ]
         self.weights = [np.exp(draws.log_ratio) / rows for draws in self.draws]
 
@@ -61,11 +72,25 @@ class Batch:
         """The effective number of draws that matter."""
         return weighting.effective(self.weighted(reading.sizes(columns)))
 
+    def combined(self, stream: int, outputs: Outputs, kind: Kind, rows: int) -> Array:
+        """Each draw's gradient or value of the stream's share of the objective."""
+        program = self.run.program
+        arguments = (
+            program.streams[stream],
+            outputs,
+            program.weights[program.stream_entries[stream]],
+        )
+        if kind == "value":
+            return combined_values(*arguments, rows)
+        return combined_gradients(*arguments, rows, program.sampled)
+
     def _read(self, kind: Kind, point: Array) -> Evaluation:
-        raw = [
-            self.run.evaluator.per_draw(index, kind, point, draws.values, (*self.key, index))
-            for index, draws in enumerate(self.draws)
-        ]
+        raw = []
+        for index, draws in enumerate(self.draws):
+            outputs = self.run.evaluator.outputs(
+                index, kind, point, draws.values, (*self.key, index)
+            )
+            raw.append(self.combined(index, outputs, kind, self.rows))
         return self._reading(point, raw)
 
     def _reading(self, point: Array, raw: list[Array]) -> Evaluation:

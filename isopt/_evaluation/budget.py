@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 
+from isopt._evaluation.run import Run
 from isopt._sampling import sampler as sampling
-from isopt._solver.method import Run
 
 LEAST_ROWS = 16  # in a batch: fewer say nothing about their own noise
 USUAL_ROWS = 256  # in a batch of the search, of which a third or so then carry the gradient

@@ -13,7 +13,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from isopt._evaluation.moments import Summary, summarise
-from isopt._evaluation.oracle import Kind, Query, answer, grain_of
+from isopt._evaluation.oracle import Key, Kind, Query, answer, grain_of
+from isopt._evaluation.outputs import Output, hinged, joined
 from isopt._evaluation.program import Program, Stream
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
@@ -27,7 +28,7 @@ CHUNK_ARRAYS = 8  # about as many as are alive at once
 PULL_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
 FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
-Outputs = list[list[Array]]  # for each term, an array for each output of its oracle
+Outputs = list[Output]  # for each term of a stream
 
 
 class Workers(Protocol):
@@ -46,6 +47,7 @@ class Chunk:
     """Some rows of a net, to be drawn, evaluated and summarised."""
 
     stream: int
+    weights: Array  # of its entries
     point: Array
     sampler: Sampler
     mu: Array
@@ -65,11 +67,10 @@ def _summarise(
     )
     grain = grain_of(chunk.stop - chunk.start)
     query = Query(
-        chunk.stream, "grad", chunk.point, draws.values, chunk.net.key, grain, chunk.start
+        chunk.stream, "both", chunk.point, draws.values, chunk.net.key, grain, chunk.start
     )
-    gradients, values = ask(query), ask(replace(query, kind="value"))
     mu = chunk.mu if chunk.start < PULL_ROWS * chunk.mu.size else None
-    return summarise(stream, draws, gradients, values, chunk.importance, mu)
+    return summarise(stream, chunk.weights, draws, ask(query), chunk.importance, mu)
 
 
 class Evaluator:
@@ -78,9 +79,8 @@ class Evaluator:
     def __init__(self, program: Program, workers: Workers | None = None) -> None:
         self.program, self.workers = program, workers
         self.rows = 0  # no oracle has been asked for more
-        self._columns = program.sampled
         self._began, self._rows_since = time.monotonic(), 0
-        width = max(self._columns, *(sampling.width(stream.blocks) for stream in program.streams))
+        width = max(program.sampled, 1, *(sampling.width(s.blocks) for s in program.streams))
         self.chunk = int(np.clip(2 ** int(np.log2(max(CHUNK_ENTRIES // width, 1))), *CHUNK_ROWS))
         # Once glibc has freed a block of this size, it keeps a chunk's arrays for the next chunk.
         # Otherwise it may hand them back each time, and page faults take a third of the run.
@@ -105,26 +105,22 @@ class Evaluator:
         ]
         return chunks[0] if len(chunks) == 1 else sampling.join(chunks)
 
-    def outputs(
-        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: tuple[int, ...]
+    def raw(
+        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key
     ) -> Outputs:
         """What the stream's oracles return for these draws. The caller counts the rows."""
         return self._ask(Query(stream, kind, point, values, key, grain_of(len(values[0]))))
 
-    def per_draw(
-        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: tuple[int, ...]
-    ) -> Array:
-        """The weighted sum of the stream's terms, with one row for each draw."""
-        total = np.zeros((len(values[0]), self._columns if kind == "grad" else 1))
-        outputs = self.outputs(stream, kind, point, values, key)
-        for term, parts in zip(self.program.streams[stream].terms, outputs, strict=True):
-            places = [a.columns for a in term.arguments] if kind == "grad" else [slice(1)]
-            for place, part in zip(places, parts, strict=False):
-                total[:, place] += part if term.weight == 1 else term.weight * part
-        return total
+    def outputs(
+        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key
+    ) -> Outputs:
+        """The same, with each tail term's excesses turned into the terms of its CVaR."""
+        terms = self.program.streams[stream].terms
+        return list(map(hinged, terms, self.raw(stream, kind, point, values, key)))
 
     def summaries(
         self,
+        weights: Array,
         point: Array,
         samplers: Sequence[Sampler],
         mu: Array,
@@ -136,9 +132,12 @@ class Evaluator:
         groups = []
         for net, (index, sampler) in itertools.product(nets, enumerate(samplers)):
             own, size = Net((*net.key, index), net.rows), min(self.chunk, net.rows)
-            starts = range(0, net.rows, size)
+            starts, share = range(0, net.rows, size), weights[self.program.stream_entries[index]]
             groups.append(
-                [Chunk(index, point, sampler, mu, importance, own, s, s + size) for s in starts]
+                [
+                    Chunk(index, share, point, sampler, mu, importance, own, s, s + size)
+                    for s in starts
+                ]
             )
         chunks = [chunk for group in groups for chunk in group]
         if self.workers is not None and len(chunks) >= self.workers.count:
@@ -156,14 +155,14 @@ class Evaluator:
             net = Net((seed, 0, index), FINGERPRINT_ROWS)
             draws = self.draw(index, sampling.initial(stream.blocks), mu, net)
             arrays += draws.values
-            for kind in ("grad", "value"):
-                outputs = self.outputs(index, kind, point, draws.values, net.key)
-                arrays += [part for parts in outputs for part in parts]
+            outputs = self.outputs(index, "both", point, draws.values, net.key)
+            arrays += [part for output in outputs for part in output.gradients]
+            arrays += [output.values for output in outputs if output.values is not None]
         return arrays
 
     def _ask(self, query: Query) -> Outputs:
         streams = self.program.streams
-        idle = all(getattr(term, query.kind) is None for term in streams[query.stream].terms)
+        idle = query.kind == "value" and not any(term.value for term in streams[query.stream].terms)
         if self.workers is None or idle:
             return answer(streams, query)
         size = query.grain * -(-query.rows // (query.grain * self.workers.count))
@@ -175,7 +174,4 @@ class Evaluator:
             )
             for start in range(0, query.rows, size)
         ]
-        return [
-            [np.concatenate(parts) for parts in zip(*term, strict=True)]
-            for term in zip(*self.workers.map(answer, shares), strict=True)
-        ]
+        return list(map(joined, zip(*self.workers.map(answer, shares), strict=True)))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isopt._evaluation.outputs import Output, combined_gradients, combined_values, hinged, jacobian
 from isopt._evaluation.program import Stream
 from isopt._sampling import weighting
 from isopt._sampling.adaptation import natural_gradient
@@ -65,11 +66,11 @@ def _largest(a: Array) -> Array:
 class Summary:
     """Sums over the draws of one stream."""
 
-    gradients: Array  # (terms, sampled columns), without the terms' weights
-    values: Array  # (terms,); NaN with no value oracle
+    gradients: Array  # (entries, sampled columns)
+    values: Array  # (entries,); NaN with no value oracle
     sizes: Moments  # of the stream's gradient, in the importance's columns
     value_sizes: Moments
-    pull: natural_gradient.Score | None  # on mu, from the first draws alone
+    score: natural_gradient.Score | None  # on mu, from the first draws alone
 
     def __add__(self, other: Summary) -> Summary:
         return Summary(
@@ -77,37 +78,44 @@ class Summary:
             self.values + other.values,
             self.sizes + other.sizes,
             self.value_sizes + other.value_sizes,
-            self.pull + other.pull if self.pull and other.pull else self.pull,
+            self.score + other.score if self.score and other.score else self.score,
         )
 
 
 def summarise(
     stream: Stream,
+    weights: Array,
     draws: Draws,
-    gradients: Sequence[Sequence[Array]],
-    values: Sequence[Sequence[Array]],
+    raw: Sequence[Output],
     importance: Importance,
     mu: Array | None,
 ) -> Summary:
-    """Reduce the oracles' output. The pull on the sampler is found only if `mu` is given."""
-    rows, weights = len(draws.log_ratio), np.exp(draws.log_ratio)
-    gradient_sums = np.zeros((len(stream.terms), len(importance.columns)))
-    value_sums = np.full(len(stream.terms), np.nan)
-    losses, vectors = np.zeros(rows), np.zeros((importance.columns.shape[1], rows))
-    for index, term in enumerate(stream.terms):
-        for argument, part in zip(term.arguments, gradients[index], strict=True):
-            constant, rest = weighting.split(part, draws.log_ratio)
-            gradient_sums[index, argument.columns] += rows * constant + weights @ rest
-            vectors += np.dot(term.weight * importance.columns[argument.columns].T, rest.T)
-        for part in values[index]:
-            constant, rest = weighting.split(part, draws.log_ratio)
-            value_sums[index] = (rows * constant + weights @ rest)[0]
-            losses += term.weight * rest[:, 0]
-    squares, pull = np.einsum("ij,ij->j", vectors, vectors), None
-    if mu is not None:
-        pull = natural_gradient.pull(
-            stream, draws, np.sqrt(squares + (importance.value * losses) ** 2), mu
+    """Reduce the oracles' output. The score of the sampler is found only if `mu` is given."""
+    rows, ratios = len(draws.log_ratio), np.exp(draws.log_ratio)
+    columns, rests, jacobians, value_sums = len(importance.columns), [], [], []
+
+    def total(part: Array) -> tuple[Array, Array]:
+        constant, rest = weighting.split(part, draws.log_ratio)
+        return rows * constant + ratios @ rest, rest
+
+    for term, output in zip(stream.terms, map(hinged, stream.terms, raw), strict=True):
+        parts = [total(part) for part in output.gradients]
+        jacobians.append(jacobian(term, [part[0] for part in parts], columns))
+        values = (
+            (np.full(term.size, np.nan), None) if output.values is None else total(output.values)
         )
-    sizes = Moments.of(vectors @ weights, np.sqrt(squares), weights)
-    value_sizes = Moments.of(losses[None] @ weights, np.abs(losses), weights)
-    return Summary(gradient_sums, value_sums, sizes, value_sizes, pull)
+        value_sums.append(values[0])
+        rests.append(Output(values[1], [part[1] for part in parts]))
+    vectors = combined_gradients(stream, rests, weights, rows, columns) @ importance.columns
+    losses = combined_values(stream, rests, weights, rows)
+    norms, score = weighting.norms(vectors), None
+    if mu is not None:
+        sizes = np.hypot(norms, importance.value * losses[:, 0])
+        score = natural_gradient.score(stream.blocks, draws, sizes, mu)
+    return Summary(
+        np.vstack(jacobians),
+        np.concatenate(value_sums),
+        Moments.of(ratios @ vectors, norms, ratios),
+        Moments.of(ratios @ losses, np.abs(losses[:, 0]), ratios),
+        score,
+    )

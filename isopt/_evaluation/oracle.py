@@ -9,10 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from isopt._errors import OracleError
+from isopt._evaluation.outputs import Output, joined
 from isopt._evaluation.program import Stream, Term
 from isopt._types import Array
 
-Kind = Literal["grad", "value"]
+Kind = Literal["grad", "value", "both"]
+Oracle = Literal["grad", "value", "joint"]
+Key = tuple[int, ...]  # names a batch: the seed, the step, and its place in the step
 
 # A batch is cut into at most this many grains, of at least this many rows. Workers get whole
 # grains and an oracle's own noise is seeded by the grain, so no split changes an answer.
@@ -27,7 +30,7 @@ class Query:
     kind: Kind
     point: Array
     values: tuple[Array, ...]  # for each block
-    key: tuple[int, ...]  # names the batch
+    key: Key
     grain: int
     offset: int = 0  # of these rows in the batch
 
@@ -40,23 +43,40 @@ def grain_of(rows: int) -> int:
     return max(LEAST_GRAIN, rows // GRAINS)
 
 
-def answer(streams: Sequence[Stream], query: Query) -> list[list[Array]]:
-    """For each term, a (rows, size) array for each output; none where it has no such oracle."""
-    outputs: list[list[Array]] = []
+def answer(streams: Sequence[Stream], query: Query) -> list[Output]:
+    """Each term's output. A tail term gives its excesses, whatever is asked for."""
+    outputs = []
     for index, term in enumerate(streams[query.stream].terms):
-        if getattr(term, query.kind) is None:
-            outputs.append([])
-            continue
         x = select(term, query.values)
-        if query.kind not in term.noisy:
-            outputs.append(call(term, query.kind, query.point, x))
+        if not term.noisy:
+            outputs.append(evaluate(term, query.kind, query.point, x))
             continue
-        grains = []
-        for start in range(0, query.rows, query.grain):
-            rng = np.random.default_rng((*query.key, index, query.offset + start))
-            grains.append(call(term, query.kind, query.point, x[start : start + query.grain], rng))
-        outputs.append([np.concatenate(parts) for parts in zip(*grains, strict=True)])
+        grains = [
+            evaluate(
+                term,
+                query.kind,
+                query.point,
+                x[start : start + query.grain],
+                (*query.key, index, query.offset + start),
+            )
+            for start in range(0, query.rows, query.grain)
+        ]
+        outputs.append(joined(grains))
     return outputs
+
+
+def evaluate(term: Term, kind: Kind, point: Array, x: Array, seed: Key = ()) -> Output:
+    """One term on one batch. An oracle that takes an `rng` gets one from the seed."""
+    if term.generated and kind != "value":
+        values, *gradients = _call(term, "joint", point, x)
+        return Output(values, gradients)
+
+    def ask(oracle: Oracle) -> list[Array]:
+        rng = np.random.default_rng(seed) if oracle in term.noisy else None
+        return _call(term, oracle, point, x, rng)
+
+    gradients = [] if kind == "value" else ask("grad")
+    return Output(None if kind == "grad" or term.value is None else ask("value")[0], gradients)
 
 
 def select(term: Term, values: Sequence[Array]) -> Array:
@@ -66,8 +86,8 @@ def select(term: Term, values: Sequence[Array]) -> Array:
     return values[term.blocks[0]]
 
 
-def call(
-    term: Term, kind: Kind, point: Array, x: Array, rng: np.random.Generator | None = None
+def _call(
+    term: Term, kind: Oracle, point: Array, x: Array, rng: np.random.Generator | None = None
 ) -> list[Array]:
     """One oracle on one batch: a new (rows, size) array for each output, in Fortran order."""
     if term.batched:
@@ -94,7 +114,7 @@ def call(
 
 def _invoke(
     term: Term,
-    kind: Kind,
+    kind: Oracle,
     point: Array,
     x: Array,
     rng: np.random.Generator | None,
@@ -121,18 +141,20 @@ def _invoke(
             point.copy(),
             x[0].copy() if lead == (1,) else x.copy(),
         ) from error
+    if term.generated:
+        return [output[0], *output[1]] if kind == "joint" else [output]
     try:
         return _shaped(term, kind, output, lead)
     except ValueError as error:
         raise OracleError(str(error), point.copy(), x.copy()) from None
 
 
-def _shaped(term: Term, kind: Kind, output: Any, lead: tuple[int, ...]) -> list[Array]:
+def _shaped(term: Term, kind: Oracle, output: Any, lead: tuple[int, ...]) -> list[Array]:
     """The outputs as float arrays, or a ValueError that says what is wrong with them."""
     if type(output) is np.ndarray and kind == "grad" and len(term.arguments) == 1:
         usual = output.shape == lead + term.arguments[0].shape and output.dtype.char == "d"
         if usual:  # the checks below would cost a batch of one row more than its oracle does
-            return [output if term.generated else output.copy("K")]
+            return [output.copy("K")]
     shapes = [a.shape for a in term.arguments] if kind == "grad" else [()]
     several = isinstance(output, tuple) or (isinstance(output, list) and len(shapes) > 1)
     parts = output if several else (output,)
@@ -156,11 +178,13 @@ def _shaped(term: Term, kind: Kind, output: Any, lead: tuple[int, ...]) -> list[
                 f"{(*lead, *shape)}" + (": one row for each draw, not their mean." if lead else ".")
             )
         # An oracle may hand back a buffer that it fills again at its next call.
-        arrays.append(array.astype(float, copy=not term.generated))
+        arrays.append(array.astype(float))
     return arrays
 
 
-def _describe(term: Term, kind: Kind, index: int) -> str:
-    if kind == "value":
+def _describe(term: Term, kind: Oracle, index: int) -> str:
+    index -= kind == "joint"
+    if kind == "value" or index < 0:
         return f"The value of {term.name}"
-    return f"The gradient of {term.name} in {term.arguments[index].name}"
+    variable = "" if term.pattern else f" in {term.arguments[index].name}"
+    return f"The gradient of {term.name}{variable}"

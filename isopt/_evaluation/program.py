@@ -1,6 +1,8 @@
 """A problem as the solver sees it: arrays and functions of arrays, always to be minimised.
 
-A point holds the user's variables end to end, each in Fortran order, then auxiliary columns.
+A point holds the user's variables end to end, each in Fortran order, then auxiliary columns. The
+terms' entries, end to end, make one vector of expectations. The objective is one combination of
+that vector, and each limit is another.
 """
 
 from __future__ import annotations
@@ -9,14 +11,15 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from isopt._projection.polyhedron import Polyhedron
+from isopt._sampling.adaptation import natural_gradient
 from isopt._sampling.blocks import Block
-from isopt._types import Array, Mask
+from isopt._types import Array, Index, Mask
 
 
 @dataclass(frozen=True)
@@ -28,24 +31,60 @@ class Argument:
     columns: slice
 
 
+@dataclass(frozen=True)
+class Tail:
+    """Marks a term whose oracles give a loss's excess u over a threshold t, entry by entry.
+
+    A "cvar" term is E max(u, 0) / probability, and a "quantile" term is the quantile of u at
+    1 - probability, so that t plus either is that measure of the loss. A "probability" term is
+    P(u + t <= 0), and its `probability` is NaN.
+    """
+
+    kind: Literal["cvar", "quantile", "probability"]
+    probability: float
+    thresholds: slice  # their columns, one for each entry
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The nonzeros of a vector term's Jacobian. Its gradient is one array, (rows, nonzeros)."""
+
+    entries: Index  # of the term, in Fortran order
+    columns: Index  # of the point
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`weight` times one expectation."""
+    """One expectation, or an array of them.
+
+    The user's oracles are `grad` and perhaps `value`. Those that isopt generates have `joint`
+    too, which returns both from one pass, as (values, gradients).
+    """
 
     name: str
-    weight: float
     sign: float  # of its curvature: 1 if convex, -1 if concave, 0 if affine
     grad: Callable[..., Any]
     value: Callable[..., Any] | None
     batched: bool
-    generated: bool  # isopt wrote the oracles, so they agree and leave their arguments alone
     arguments: tuple[Argument, ...]
     blocks: tuple[int, ...]  # those of its stream's blocks that it reads
     listed: bool  # `x` is their columns side by side, not one block as it is
+    joint: Callable[..., Any] | None = None
+    tail: Tail | None = None
+    size: int = 1
+    pattern: Pattern | None = None  # where `size` exceeds 1
+    cost: int = 1  # rows that the user's function is asked for, for each draw
+
+    @property
+    def generated(self) -> bool:
+        """Whether isopt wrote the oracles, which then agree and leave their arguments alone."""
+        return self.joint is not None
 
     @cached_property
     def noisy(self) -> frozenset[str]:
         """Which of "grad" and "value" take an `rng`."""
+        if self.generated:
+            return frozenset()
         return frozenset(kind for kind in ("grad", "value") if _takes_rng(getattr(self, kind)))
 
 
@@ -63,10 +102,15 @@ class Stream:
     blocks: tuple[Block, ...]
     terms: tuple[Term, ...]
 
+    @cached_property
+    def entries(self) -> tuple[slice, ...]:
+        """Where each term stands among the stream's entries."""
+        return _end_to_end([term.size for term in self.terms])
+
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """constant + linear @ x + x @ quadratic @ x / 2 + a smooth rest: all but the expectations."""
+    """constant + linear @ x + x @ quadratic @ x / 2 + a convex rest: all but the expectations."""
 
     constant: float
     linear: Array
@@ -96,18 +140,62 @@ class Exact:
 
 
 @dataclass(frozen=True, eq=False)
+class Limits:
+    """weights @ expectations + constant + linear @ x + a convex rest <= 0, row by row."""
+
+    names: tuple[str, ...]
+    weights: sparse.csr_array  # (limits, entries)
+    constant: Array
+    linear: sparse.csr_array  # (limits, columns)
+    smooth_value: Callable[[Array], Array] | None = None  # (limits,)
+    smooth_jacobian: Callable[[Array], Array] | None = None  # (limits, columns)
+
+    def exact_value(self, point: Array) -> Array:
+        total = self.constant + self.linear @ point
+        return total if self.smooth_value is None else total + self.smooth_value(point)
+
+    def exact_jacobian(self, point: Array) -> Array:
+        total = self.linear.toarray()
+        return total if self.smooth_jacobian is None else total + self.smooth_jacobian(point)
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise `exact` plus the terms over `theta`, with samplers from `mu`."""
+    """Minimise `exact + weights @ expectations` over `theta` and within `limits`."""
 
     theta: Polyhedron
-    mu: Polyhedron
+    mu: Polyhedron  # of the families' samplers
     exact: Exact
+    weights: Array
     streams: tuple[Stream, ...]
     declared: int  # the columns of `theta` that are not auxiliary
+    limits: Limits | None = None
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         return tuple(term for stream in self.streams for term in stream.terms)
+
+    @cached_property
+    def term_entries(self) -> tuple[slice, ...]:
+        """Where each term stands in the vector of expectations."""
+        return _end_to_end([term.size for term in self.terms])
+
+    @cached_property
+    def stream_entries(self) -> tuple[slice, ...]:
+        return _end_to_end([stream.entries[-1].stop for stream in self.streams])
+
+    @property
+    def blocks(self) -> list[tuple[Block, ...]]:
+        return [stream.blocks for stream in self.streams]
+
+    @property
+    def neutral(self) -> Array:
+        """The mu that is nearest to plain sampling; M may not hold it."""
+        return natural_gradient.neutral(self.blocks, self.mu.size)
+
+    @property
+    def limit_count(self) -> int:
+        return 0 if self.limits is None else len(self.limits.names)
 
     @cached_property
     def sampled(self) -> int:
@@ -116,9 +204,14 @@ class Program:
 
     @cached_property
     def curved(self) -> Mask:
-        """The columns along which the objective may not be linear."""
-        reach = self.sampled if self.exact.smooth_gradient is None else self.declared
-        curved = np.arange(self.theta.size) < reach
+        """The columns along which the objective or a limit may not be linear."""
+        smooth = self.exact.smooth_gradient or (self.limits and self.limits.smooth_jacobian)
+        curved = np.arange(self.theta.size) < (self.declared if smooth else self.sampled)
         if self.exact.quadratic is not None:
             curved |= self.exact.quadratic.diagonal() > 0
         return curved
+
+
+def _end_to_end(sizes: list[int]) -> tuple[slice, ...]:
+    ends = np.cumsum([0, *sizes]).tolist()
+    return tuple(map(slice, ends[:-1], ends[1:]))

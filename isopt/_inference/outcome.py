@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from isopt._evaluation.program import Program
 from isopt._inference.trace import Trace
+from isopt._sampling.sampler import Sampler
 from isopt._types import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The state of each row of a polyhedron at the answer."""
+    """The state of each row of a polyhedron at the answer. Any limits follow theta's rows."""
 
     active: Mask  # true of every equality
     undecided: Mask  # the slack and the multiplier are both within the noise
     multipliers: Array  # gradient + A.T @ multipliers = 0; NaN if unknown
+
+    @classmethod
+    def unknown(cls, active: Mask, equal: Mask) -> Rows:
+        return cls(active | equal, ~equal, np.full(active.size, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,27 +36,58 @@ class Errors:
 
     freedom: float
     point: Array  # (replicates, columns)
-    multipliers: Array  # (replicates, rows of theta)
-    terms: Array  # (replicates, terms), for each expectation at the true optimum
+    multipliers: Array  # (replicates, rows of theta and limits)
+    terms: Array  # (replicates, entries), for each expectation at the true optimum
     objective: Array  # (replicates,)
     flat: Array  # (directions, columns): the optimum may lie anywhere feasible along these
+    excess: Array | None = None  # (replicates, limits), at the answer itself
+
+    def scaled(self, by: float) -> Errors:
+        names = ["point", "multipliers", "terms", "objective"] + ["excess"] * (
+            self.excess is not None
+        )
+        return replace(self, **{name: by * getattr(self, name) for name in names})
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The answer so far. What is not known is NaN."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
+    """A decision, with all that is known of it. What is not known is NaN."""
 
     point: Array
-    mu: Array
     theta_rows: Rows
-    mu_rows: Rows
-    terms: Array  # each expectation at `point`, without its weight; NaN with no value oracle
+    terms: Array  # the vector of expectations at `point`; NaN with no value oracle
     errors: Errors | None  # None until the run knows any: intervals are then the whole range
     gap: float  # infinite until the run knows it; NaN where the method cannot know it
-    samples: int
-    trace: Trace
+    excess: Array | None = None  # each limit's left side less its right, at `point`
+    least: Array | None = None  # if the limits cannot be met, the least excess of those at fault
     variance_reduction: float = np.nan
     effective_samples: float = np.nan
-    doubts: tuple[str, ...] = ()  # why the answer may be wrong, each with its remedy
-    unbounded: bool = False  # `doubts` then says why
+    failed_checks: tuple[str, ...] = ()  # why the answer may be wrong, each with its remedy
+
+    @staticmethod
+    def unknown(program: Program, point: Array, active: Mask) -> Answer:
+        """A point of which only the polyhedron's tight rows are known."""
+        count = program.limit_count
+        rows = Rows.unknown(*(np.pad(mask, (0, count)) for mask in (active, program.theta.equal)))
+        terms, excess = np.full(program.weights.size, np.nan), np.full(count, np.nan)
+        return Answer(
+            point=point,
+            theta_rows=rows,
+            terms=terms,
+            errors=None,
+            gap=np.inf,
+            excess=excess if count else None,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome(Answer):
+    """The answer so far, with the sampler and the path that led to it."""
+
+    mu: Array
+    mu_rows: Rows
+    samples: int
+    trace: Trace
+    unbounded: bool = False  # `failed_checks` then says why
+    samplers: tuple[Sampler, ...] = ()  # for each stream, where the method learns any
     warm_start: Any = None  # what the method can reuse in a solve that starts from this answer

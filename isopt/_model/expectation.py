@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -23,6 +23,15 @@ class Shared:
     """One draw of `source`, wherever this object appears, and independent of all else."""
 
     source: Any
+
+
+class Oracles(NamedTuple):
+    """An expectation's functions, at the parameters' present values."""
+
+    grad: Oracle
+    value: Oracle | None
+    joint: Oracle | None = None  # both at once, where isopt wrote them
+    tail: tuple[Any, float, cp.Variable] | None = None  # its kind, probability and threshold
 
 
 class Expectation(Atom):
@@ -89,9 +98,9 @@ class Expectation(Atom):
 
     # What the compiler and the result use, and generated expectations override.
 
-    def _oracles(self) -> tuple[Oracle, Oracle | None]:
-        """The gradient and value oracles, for the solve that is about to start."""
-        return self._grad_oracle, self._value_oracle
+    def _oracles(self) -> Oracles:
+        """Those for the solve that is about to start."""
+        return Oracles(self._grad_oracle, self._value_oracle)
 
     def _labels(self) -> dict[int, tuple[str, ...]]:
         """Names for the entries of variables, by variable id, where the expectation knows any."""

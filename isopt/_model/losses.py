@@ -13,7 +13,7 @@ from isopt._autodiff.tape import Tape
 from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._model.draws import Random, paired_labels
-from isopt._model.expectation import Expectation, Oracle
+from isopt._model.expectation import Expectation, Oracles
 
 # The most characters of a loss in the name of its threshold, which heads a row of the summary.
 THRESHOLD_WIDTH = 40
@@ -86,8 +86,8 @@ def cvar(loss: cp.Expression, level: float | cp.Parameter) -> cp.Expression:
     if not _randoms(loss):  # a certain loss is its own quantile at every level
         return _Risk(loss, loss, name)
     threshold = cp.Variable(name=f"VaR({describe(loss, THRESHOLD_WIDTH)}, {level.name()})")
-    excess = cp.pos(loss - threshold) / (1 - level)
-    return _Risk(threshold + _Mean(excess, f"tail of {name}", "convex", level), threshold, name)
+    tail = _Mean(loss - threshold, f"tail of {name}", "convex", ("cvar", level, threshold))
+    return _Risk(threshold + tail, threshold, name)
 
 
 class _Mean(Expectation):
@@ -96,10 +96,14 @@ class _Mean(Expectation):
     _generated = True
 
     def __init__(
-        self, loss: cp.Expression, name: str, curvature: str, level: cp.Expression | None = None
+        self,
+        loss: cp.Expression,
+        name: str,
+        curvature: str,
+        tail: tuple[str, cp.Expression, cp.Variable] | None = None,
     ) -> None:
         randoms = _randoms(loss)
-        self._loss, self._name, self._level = loss, name, level
+        self._loss, self._name, self._tail = loss, name, tail
         self._tape = Tape(loss, loss.variables(), randoms)
         shared = [random._shared for random in randoms]
         source = shared if len(shared) > 1 else shared[0]
@@ -108,11 +112,14 @@ class _Mean(Expectation):
     def _unbound(self, *arguments: Any) -> Any:
         return self._oracles()[0](*arguments)
 
-    def _oracles(self) -> tuple[Oracle, Oracle]:
-        if self._level is not None:
-            _check_probability(current_value(self._level).item())
+    def _oracles(self) -> Oracles:
+        tail = None
+        if self._tail is not None:
+            kind, level, threshold = self._tail
+            _check_probability(value := current_value(level).item())
+            tail = kind, 1 - value, threshold
         passes = self._tape.bind()
-        return passes.grad, passes.value
+        return Oracles(passes.grad, passes.value, passes.joint, tail)
 
     def _labels(self) -> dict[int, tuple[str, ...]]:
         return paired_labels(self._loss)
@@ -121,7 +128,8 @@ class _Mean(Expectation):
         return self._name
 
     def parameters(self) -> list[cp.Parameter]:
-        return [p for p in parameters(self._loss) if not isinstance(p, Random)]
+        own = [p for p in parameters(self._loss) if not isinstance(p, Random)]
+        return own + (self._tail[1].parameters() if self._tail else [])
 
 
 class _Risk(Wrap):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from isopt._evaluation.program import Program
 from isopt._projection.face import Face
 from isopt._projection.metric import DENSE_LIMIT, LOW_RANK, Metric
 from isopt._projection.polyhedron import Polyhedron
@@ -42,13 +41,12 @@ def fit(apply: Callable[[Array], Array], diagonal: Array) -> Metric:
     return Metric(own * diagonal, scale * factor)
 
 
-def with_followers(metric: Metric, program: Program) -> Metric:
+def with_followers(metric: Metric, curved: Mask, polyhedron: Polyhedron) -> Metric:
     """Make each column that has no curvature light beside the columns that rows tie it to."""
-    curved = program.curved
     if curved.all():
         return metric
     weights = np.where(curved, metric.full_diagonal(), 0.0)
-    tied = _spread(weights, curved, program.theta)
+    tied = _spread(weights, curved, polyhedron)
     # A column that is tied to none moves further at each step, until it meets its bound.
     loose = np.maximum(metric.full_diagonal() / 16, SMALLEST)
     diagonal = np.where(curved, metric.diagonal, np.where(tied > 0, FOLLOWER * tied, loose))

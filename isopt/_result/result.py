@@ -53,7 +53,7 @@ class Result:
             return "unbounded"
         if self._stopped:
             return "user_limit"
-        return "optimal_inaccurate" if self._outcome.doubts else "optimal"
+        return "optimal_inaccurate" if self._outcome.failed_checks else "optimal"
 
     @property
     def value(self) -> float | None:

@@ -69,7 +69,7 @@ class Snapshot:
     @cached_property
     def weights(self) -> Array:
         """Of the expectations in the objective that is minimised."""
-        return np.array([term.weight for term in self.compiled.program.terms], dtype=float)
+        return self.compiled.program.weights
 
     def is_mu(self, variable: cp.Variable) -> bool:
         """Whether a variable belongs to a sampler. Raises if the problem does not hold it."""

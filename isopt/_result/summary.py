@@ -18,16 +18,16 @@ LISTED = 6  # names on the line that stands for the remaining entries of a const
 
 
 def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
-    compiled, doubts = snapshot.compiled, snapshot.outcome.doubts
+    compiled, failed_checks = snapshot.compiled, snapshot.outcome.failed_checks
     facts = _facts(snapshot, status)
     if snapshot.outcome.unbounded:  # there is no answer to tabulate
-        return Page(facts, [], doubts)
+        return Page(facts, [], failed_checks)
     binding = [s for s in standings.all if _shown(s).size]
     binding.sort(key=lambda s: (s.on_mu, not s.undecided.any()))
     slack = len(standings.all) - len(binding)
     variables = [*compiled.theta.variables, *compiled.mu.variables]
 
-    lines = max(LINES - len(wrap(doubts)) - bool(doubts), FEWEST_LINES)
+    lines = max(LINES - len(wrap(failed_checks)) - bool(failed_checks), FEWEST_LINES)
     wanted = [
         sum(map(_constraint_lines, binding)) + bool(slack),
         sum(_variable_lines(snapshot, v) for v in variables),
@@ -38,7 +38,7 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
         tables.insert(0, _constraints(binding, slack, for_constraints))
     elif slack:
         facts.append(("Binding", "no constraint"))
-    return Page(facts, tables, doubts)
+    return Page(facts, tables, failed_checks)
 
 
 def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from isopt._errors import ModelError
+from isopt._evaluation.run import Run
 from isopt._runtime import archive, fingerprint
 from isopt._runtime.pace import Pace
-from isopt._solver.method import Run
 from isopt._types import Array
 
 

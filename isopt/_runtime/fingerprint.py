@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from isopt._evaluation.program import Program
+from isopt._evaluation.run import Run
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling.blocks import Block, Chosen, Table
-from isopt._solver.method import Run
 from isopt._types import Array
 
 RELATIVE = 1e-9  # far above round-off, and far below any change that a user makes
@@ -57,7 +57,10 @@ def of_call(
             float(exact.constant),
             exact.linear,
             None if exact.quadratic is None else _sketch(exact.quadratic),
-            tuple((float(term.weight), term.value is None) for term in terms),
+            tuple(
+                (float(w), term.value is None)
+                for w, term in zip(program.weights, terms, strict=False)
+            ),
         ),
         "sources": tuple(
             (tuple(map(_block, stream.blocks)), tuple(term.blocks for term in stream.terms))

@@ -13,13 +13,14 @@ from typing import Any
 from isopt._errors import ModelError, OracleError
 from isopt._evaluation.evaluator import FINGERPRINT_ROWS, Evaluator
 from isopt._evaluation.program import Program
+from isopt._evaluation.run import Run
 from isopt._inference.outcome import Outcome
 from isopt._projection.projector import Projector
 from isopt._runtime import fingerprint, workers
 from isopt._runtime.checkpoint import Checkpoint, Stand
 from isopt._runtime.options import Options
 from isopt._runtime.progress import Progress
-from isopt._solver.method import Method, Run
+from isopt._solver.method import Method
 from isopt._types import Array
 
 

@@ -1,30 +1,42 @@
-"""The default method: a search, then ever longer epochs of dual averaging, each reviewed."""
+"""The default method from end to end: search, then the finish that the evidence calls for."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from isopt._inference.outcome import Outcome, Rows
+from isopt._evaluation.oracle import Key
+from isopt._evaluation.run import Run
+from isopt._inference import checks
+from isopt._inference.outcome import Answer, Outcome
 from isopt._inference.trace import Trace
-from isopt._projection.metric import Metric
-from isopt._projection.projector import Projector
-from isopt._sampling import sampler as sampling
-from isopt._sampling.adaptation import natural_gradient
-from isopt._sampling.adaptation.importance import Importance
-from isopt._solver import stages
+from isopt._solver import choice
+from isopt._solver.finish import Finish
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
-from isopt._solver.search import descent as searches
-from isopt._solver.search.descent import Search
-from isopt._solver.smooth import checks
-from isopt._solver.stages import State
-from isopt._solver.warm_start import WarmStart
-from isopt._types import Array, Mask
+from isopt._solver.search import descent
+from isopt._solver.search.state import Search
+from isopt._solver.start import WarmStart, cold
+from isopt._types import Array
 
-INSIDE = 1e-6  # a start keeps this far from a bound, where a logarithm or a root has no slope
-WARM_BATCH = 1 / 16  # of the epoch that follows: a smaller batch would spoil a settled sampler
+REPAIRS = 16  # of a metric that round-off has broken, at most
+IDLE_STEPS = 200  # more than any phase takes without sampling, so the budget ends every run
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`search` and `finish` are the last of each, whichever of them the run is in."""
+
+    phase: Literal["start", "search", "finish", "done"]
+    incumbent: Incumbent
+    trace: Trace
+    search: Search
+    finish: Finish | None = None
+    earlier: Answer | None = None  # of a finish that has given way
+    steps: int = 0
+    repairs: int = 0
+    idle: int = 0  # steps in a row that have spent no rows
 
 
 class Default:
@@ -37,104 +49,102 @@ class Default:
         self.warm_start = warm_start
 
     def init(self, run: Run, theta: Array, mu: Array) -> State:
-        program = run.program
-        lower, upper = program.theta.bounds
-        margin = INSIDE * np.minimum(upper - lower, 1.0)
-        guess = np.where(np.isnan(theta), np.clip(0.0, lower + margin, upper - margin), theta)
-        point, metric = _nearest(run.theta, guess)
-        past = self.warm_start
-        known = (
-            past.incumbent.mu
-            if past and past.incumbent.mu.size == mu.size
-            else natural_gradient.neutral(program)
-        )
-        mu, mu_metric = _nearest(run.mu, np.where(np.isnan(mu), known, mu))
-        samplers = tuple(sampling.initial(stream.blocks) for stream in program.streams)
-        fixed = any(term.value for term in program.terms) and _is_fixed(run, point, metric)
-        importance = (
-            Importance.of_values(program.sampled)
-            if fixed
-            else Importance(np.ones((program.sampled, 1)), 0.0)
-        )
-        incumbent = Incumbent(
-            point, program.theta.tight(point), metric, mu, mu_metric, samplers, importance
-        )
-        search, hint = Search(), None
-        if past is not None and past.suits(incumbent):
-            incumbent, hint = past.applied(incumbent), past.rows(run)
-            search = Search.resumed(
-                least=int(hint * WARM_BATCH), credit=1, discoveries=searches.DISCOVERIES
-            )
-        trace = Trace.of(stages.entry_of(run, incumbent))
-        return State(incumbent, trace, searches.horizon(run, point), search, hint=hint)
+        incumbent = cold(run, theta, mu)
+        search = Search.begin(run, incumbent)
+        if self.warm_start is not None and self.warm_start.suits(incumbent):
+            incumbent, search = self.warm_start.applied(run, incumbent, mu), search.warmed()
+        return State("start", incumbent, Trace.of(incumbent.entry(run)), search)
+
+    def restart(self, run: Run, outcome: Outcome) -> State:
+        """A state that carries on from an outcome's point, samplers and trace."""
+        state = self.init(run, outcome.point, outcome.mu)
+        incumbent = replace(state.incumbent, samplers=outcome.samplers or state.incumbent.samplers)
+        # No earlier step had so high a number, so the draws are fresh.
+        return replace(state, incumbent=incumbent, trace=outcome.trace, steps=run.evaluator.rows)
 
     def step(self, run: Run, state: State) -> State | None:
-        return stages.step(run, state)
+        if state.phase == "done" or state.idle > IDLE_STEPS or state.repairs > REPAIRS:
+            return None
+        rows, key = run.evaluator.rows, (run.seed, state.steps + 1)
+        advance = {"start": _start, "search": _search, "finish": _finish}[state.phase]
+        try:
+            # Far tails overflow and underflow harmlessly, and the checks judge what comes of it.
+            with np.errstate(all="ignore"):
+                after = advance(run, state, key)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            repaired = replace(
+                state, incumbent=state.incumbent.repaired(), repairs=state.repairs + 1
+            )
+            after = repaired if state.phase == "search" else _search_again(run, repaired)
+        if after is None:
+            return None
+        idle = state.idle + 1 if run.evaluator.rows == rows else 0
+        return replace(after, steps=state.steps + 1, idle=idle)
 
     def outcome(self, run: Run, state: State) -> Outcome:
-        program, incumbent, verdict = run.program, state.incumbent, state.best
-        mu = incumbent.mu if state.epoch is None else state.epoch.mu.point
-        unbounded = state.search is not None and state.search.unbounded
-        outcome = Outcome(
-            point=incumbent.point,
-            mu=mu,
-            theta_rows=_unknown(incumbent.active, program.theta.equal),
-            mu_rows=_mu_rows(run, state, mu),
-            terms=np.full(len(program.terms), np.nan),
-            errors=None,
-            gap=np.inf,
+        incumbent, answer = state.incumbent, _answer(run, state)
+        unbounded = state.search.stage == "unbounded"
+        if answer is None or unbounded:
+            answer = Answer.unknown(run.program, incumbent.point, incumbent.active)
+            answer = replace(
+                answer, failed_checks=(checks.UNBOUNDED if unbounded else checks.UNSETTLED,)
+            )
+        answer = replace(answer, failed_checks=(*incumbent.faults, *answer.failed_checks))
+        return Outcome(
+            **vars(answer),
+            mu=incumbent.mu,
+            mu_rows=incumbent.mu_rows(run),
             samples=run.evaluator.rows,
             trace=state.trace,
-            doubts=(*incumbent.faults, checks.UNBOUNDED if unbounded else checks.UNSETTLED),
             unbounded=unbounded,
-        )
-        if verdict is None or unbounded:
-            return outcome
-        outcome = replace(
-            outcome,
-            doubts=(*incumbent.faults, *verdict.doubts),
-            warm_start=None if verdict.doubts else WarmStart(incumbent, verdict),
-            effective_samples=verdict.effective_samples,
-            variance_reduction=verdict.variance_reduction,
-        )
-        answer = stages.interim(run, state) or verdict.estimate
-        if answer is None:
-            return outcome
-        return replace(
-            outcome,
-            point=answer.point,
-            theta_rows=answer.rows,
-            terms=answer.terms,
-            errors=answer.errors,
-            gap=answer.gap,
+            samplers=incumbent.samplers,
+            warm_start=None if answer.failed_checks else WarmStart(incumbent, answer.gap),
         )
 
 
-def _nearest(projector: Projector, guess: Array) -> tuple[Array, Metric]:
-    metric = Metric.of_diagonal(np.ones(guess.size))
-    return projector.minimise(np.zeros(guess.size), guess, metric).point, metric
+def _start(run: Run, state: State, key: Key) -> State:
+    finish = choice.before_search(run, state.incumbent, key)
+    return replace(state, phase="finish" if finish else "search", finish=finish)
 
 
-def _is_fixed(run: Run, point: Array, metric: Metric) -> bool:
-    """Whether no pull, one way or the other, moves what the oracles read."""
-    sampled = run.program.sampled
-    scale = 1 + np.abs(point).max(initial=0)
-    pull = np.zeros(point.size)
-    pull[:sampled] = scale * np.random.default_rng(sampled).standard_normal(sampled)
-    one, other = (run.theta.minimise(p, point, metric).point[:sampled] for p in (pull, -pull))
-    return bool(np.all(np.abs(one - other) <= searches.ROUND_OFF * np.abs(one + other)))
+def _search(run: Run, state: State, key: Key) -> State | None:
+    incumbent, search = state.incumbent, state.search
+    if search.stage == "unbounded":
+        return None
+    if search.is_over(run):
+        batch = search.rows(run, incumbent)
+        if finish := choice.after_search(run, incumbent, state.finish, batch, key):
+            return _handed_to(finish, run, state)
+    if not search.can_step(run, incumbent):
+        return None
+    incumbent, search = descent.step(run, incumbent, search, key)
+    trace = state.trace.add(incumbent.entry(run))
+    return replace(state, incumbent=incumbent, search=search, trace=trace)
 
 
-def _unknown(active: Mask, equal: Mask) -> Rows:
-    return Rows(active | equal, ~equal, np.full(active.size, np.nan))
+def _finish(run: Run, state: State, key: Key) -> State:
+    assert state.finish is not None
+    step = state.finish.step(run, state.incumbent, key)
+    state = replace(state, incumbent=step.incumbent, finish=step.finish)
+    if run.evaluator.rows > state.trace.latest.samples:
+        state = replace(state, trace=state.trace.add(step.incumbent.entry(run, step.averages)))
+    if step.event != "moved" and (other := choice.after_review(run, step, (*key, 1))):
+        return _handed_to(other, run, state)
+    if step.event == "lost":
+        return _search_again(run, state)
+    return replace(state, phase="done") if step.event == "done" else state
 
 
-def _mu_rows(run: Run, state: State, mu: Array) -> Rows:
-    """M's multipliers are those of the logarithm of the second moment."""
-    epoch, polyhedron = state.epoch, run.program.mu
-    if epoch is None or not epoch.records:
-        return _unknown(polyhedron.tight(mu), polyhedron.equal)
-    gradient = epoch.mu_gradient / len(epoch.records)
-    pushes = run.mu.minimise(gradient, mu, state.incumbent.mu_metric).multipliers
-    active = epoch.mu.active
-    return Rows(active, ~polyhedron.equal & (active != (pushes > 0)), np.where(active, pushes, 0.0))
+def _handed_to(finish: Finish, run: Run, state: State) -> State:
+    same = type(finish) is type(state.finish)
+    earlier = state.earlier if same else _answer(run, state)
+    return replace(state, phase="finish", finish=finish, earlier=earlier)
+
+
+def _search_again(run: Run, state: State) -> State:
+    return replace(state, phase="search", search=state.search.resumed(run))
+
+
+def _answer(run: Run, state: State) -> Answer | None:
+    present = state.finish.answer(run, state.incumbent) if state.finish else None
+    return choice.better(state.earlier, present)

@@ -1,13 +1,20 @@
-"""What the default method has learned so far."""
+"""The incumbent: the decision, the sampler and the metrics that the default method has reached."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from isopt._evaluation.run import Run
+from isopt._inference.outcome import Rows
+from isopt._inference.trace import Entry, Position
 from isopt._projection.metric import Metric
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.sampler import Sampler
 from isopt._types import Array, Mask
+
+REPAIR = 1e-3  # of a metric's diagonal, added to it once round-off has broken a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,18 +22,42 @@ class Incumbent:
     """The decision and the sampler, each with the metric that its steps are taken in."""
 
     point: Array
-    active: Mask
+    active: Mask  # the polyhedron's rows
+    multipliers: Array  # of the limits
     metric: Metric
     mu: Array
     mu_metric: Metric
     samplers: tuple[Sampler, ...]  # for each stream
     importance: Importance
-    rate: float = 0.2  # the effective share of the draws that matter; this, at a well-sampled kink
+    mu_gradient: Array | None = None  # of the logarithm of the gradient's second moment
+    rate: float = 0.2  # effective sample size over rows; this, at a well-sampled kink
     yields: float = 0.15  # the effective draws that the probes change, for each of those; likewise
-    atomic: bool = False  # some law is discrete
+    batch: int = 0  # the least rows in a batch of the search
+    epoch: int | None = None  # the rows of the last epoch, once one has measured the metric
     faults: tuple[str, ...] = ()  # that the oracles have shown
 
     def stiffened(self, by: float) -> Incumbent:
-        return replace(
-            self, metric=self.metric.scaled(by), importance=self.importance.scaled(by**-0.5)
+        importance = self.importance.scaled(by**-0.5)
+        return replace(self, metric=self.metric.scaled(by), importance=importance)
+
+    def repaired(self) -> Incumbent:
+        """With a better conditioned metric."""
+        diagonal = self.metric.diagonal + REPAIR * self.metric.full_diagonal()
+        return replace(self, metric=Metric(diagonal, self.metric.factor))
+
+    def entry(self, run: Run, averages: tuple[Array, Array] | None = None) -> Entry:
+        """For the history."""
+        theta, mu = averages or (self.point, self.mu)
+        return Entry(
+            run.evaluator.rows,
+            Position(self.point, theta, np.append(self.active, self.multipliers > 0)),
+            Position(self.mu, mu, run.program.mu.tight(self.mu)),
         )
+
+    def mu_rows(self, run: Run) -> Rows:
+        """The state of M's rows, whose multipliers are those of `mu_gradient`."""
+        active, equal = run.program.mu.tight(self.mu), run.program.mu.equal
+        if self.mu_gradient is None:
+            return Rows.unknown(active, equal)
+        pushes = run.mu.minimise(self.mu_gradient, self.mu, self.mu_metric).multipliers
+        return Rows(active, ~equal & (active != (pushes > 0)), np.where(active, pushes, 0.0))

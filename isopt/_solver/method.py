@@ -1,31 +1,14 @@
-"""What a method is given, and what it must offer."""
+"""What a method must offer."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from isopt._evaluation.evaluator import Evaluator
-from isopt._evaluation.program import Program
+from isopt._evaluation.run import Run
 from isopt._inference.outcome import Outcome
-from isopt._projection.projector import Projector
 from isopt._types import Array
 
 State = TypeVar("State")
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """The fixed surroundings of one solve."""
-
-    program: Program
-    theta: Projector
-    mu: Projector
-    evaluator: Evaluator  # counts the rows that are spent
-    seed: int  # all randomness is a function of this and of counters in the state
-    samples: float  # the budget; may be infinite
-    tol: float | None
-    deadline: float  # on the clock of `time.monotonic`; may be infinite
 
 
 class Method(Protocol[State]):

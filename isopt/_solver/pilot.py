@@ -8,13 +8,13 @@ import numpy as np
 
 from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation import natural_gradient
 from isopt._sampling.adaptation.exploration import scout
 from isopt._sampling.adaptation.importance import Importance
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._types import Array
 
 SEARCH_SHARE = 1 / 24  # of the budget, for one search
@@ -64,7 +64,7 @@ class Pilot:
         """The incumbent with samplers that suit these draws, which its own samplers made."""
         program, mu, samplers = self.run.program, incumbent.mu, []
         metric = (
-            natural_gradient.information(program, self.batch.draws, mu)
+            natural_gradient.information(program.blocks, program.mu, self.batch.draws, mu)
             if mu.size
             else incumbent.mu_metric
         )
@@ -78,7 +78,7 @@ class Pilot:
                 aim = sizes * np.exp(NOISY * np.minimum(draws.log_ratio - heaviest, 0))
             samplers.append(sampling.refit(stream.blocks, sampler, draws, aim, self.rng))
             mu = natural_gradient.descend(
-                stream, draws, sizes, incumbent.mu, mu, metric, self.run.mu
+                stream.blocks, draws, sizes, incumbent.mu, mu, metric, self.run.mu
             )
         return replace(incumbent, mu=mu, mu_metric=metric, samplers=tuple(samplers))
 
@@ -111,18 +111,20 @@ class Pilot:
                 if found.missed > BLIND * self.batch.weights[index] @ seen[index]:
                     metric = incumbent.mu_metric
                     mu = natural_gradient.descend(
-                        stream, found.draws, found.sizes, None, mu, metric, run.mu
+                        stream.blocks, found.draws, found.sizes, None, mu, metric, run.mu
                     )
         return replace(incumbent, mu=mu, samplers=tuple(samplers)), missed
 
     def _detours(self, incumbent: Incumbent) -> list[Array]:
         program = self.run.program
         blocks = (
-            block for stream in program.streams for _, block in natural_gradient.chosen(stream)
+            block
+            for stream in program.streams
+            for _, block in natural_gradient.chosen(stream.blocks)
         )
         if all(block.samplers.law is not None for block in blocks):
             return []
-        metric, centre = incumbent.mu_metric, natural_gradient.neutral(program)
+        metric, centre = incumbent.mu_metric, program.neutral
         moves = [np.zeros_like(centre), centre - incumbent.mu]
         for _ in range(DETOURS // 2):
             move = self.rng.standard_normal(centre.size) / metric.scale
@@ -142,8 +144,10 @@ class _Sizer:
         key, point = (*pilot.batch.key, stream, self.rows), pilot.gradients.point
         self.rows += len(draws[0])
         evaluator.spend(max(self.rows - evaluator.rows, 0))  # the streams share one count
-        gradients = evaluator.per_draw(stream, "grad", point, draws, key)
-        values = evaluator.per_draw(stream, "value", point, draws, key)
+        outputs = evaluator.outputs(stream, "both", point, draws, key)
+        gradients, values = (
+            pilot.batch.combined(stream, outputs, kind, len(draws[0])) for kind in ("grad", "value")
+        )
         return self.importance.sizes(
             gradients - pilot.gradients.constants[stream],
             values[:, 0] - pilot.values.constants[stream],

@@ -26,9 +26,9 @@ def term(variables, source=None, value=oracle, **keywords):
     ("fields", "status"),
     [
         ({}, "optimal"),
-        ({"doubts": ("why",)}, "optimal_inaccurate"),
-        ({"doubts": ("why",), "stopped": True}, "user_limit"),
-        ({"doubts": ("why",), "stopped": True, "unbounded": True}, "unbounded"),
+        ({"failed_checks": ("why",)}, "optimal_inaccurate"),
+        ({"failed_checks": ("why",), "stopped": True}, "user_limit"),
+        ({"failed_checks": ("why",), "stopped": True, "unbounded": True}, "unbounded"),
     ],
 )
 def test_status(fields, status):

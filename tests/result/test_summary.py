@@ -89,7 +89,7 @@ def test_a_hundred_constraints_hide_neither_the_undecided_nor_the_samplers():
     script = Script(cp.Minimize(term(variables, tilt)), constraints)
     doubt = "The tail is heavy, so raise `samples`. " * 6
     rows = {"undecided": np.arange(100) == 77}
-    result = script.result(np.zeros(100), mu=[1.7], rows=rows, doubts=(doubt,))
+    result = script.result(np.zeros(100), mu=[1.7], rows=rows, failed_checks=(doubt,))
     assert_one_screen(result)
     lines = str(result).splitlines()
     assert any("x77" in line and "undecided" in line for line in lines)
@@ -111,7 +111,7 @@ def test_any_mix_of_sizes_fits_one_screen(seed):
     [
         {"errors": None, "gap": np.inf, "terms": np.array([np.nan]), "stopped": True},
         {"gap": np.nan, "variance_reduction": np.inf},
-        {"unbounded": True, "doubts": ("It falls without limit.",)},
+        {"unbounded": True, "failed_checks": ("It falls without limit.",)},
     ],
 )
 def test_a_run_that_knows_little_still_prints_and_plots(fields):
@@ -124,7 +124,7 @@ def test_names_stay_text():
     data = pd.DataFrame(np.eye(2), columns=["<i>&", "$^$"])
     w = cp.Variable(2, name="_<b>", nonneg=True)
     script = Script(cp.Minimize(term(w, isopt.Empirical(data))), [w <= 1])
-    result = script.result([0, 1], doubts=("<script>",))
+    result = script.result([0, 1], failed_checks=("<script>",))
     page = ElementTree.fromstring(result._repr_html_().replace("<br>", "<br/>"))
     assert not {"b", "i", "script"} & {element.tag for element in page.iter()}
     assert {"_<b>[<i>&]", "_<b>[$^$]"} <= {cell.text for cell in page.iter("td")}

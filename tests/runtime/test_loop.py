@@ -71,9 +71,9 @@ def program_of(oracle=None, block=NORMAL, row=1.0, bound=9.0, weight=1.0, shape=
     theta = Polyhedron(sparse.csr_array([[row]]), np.array([bound]), np.zeros(1, bool))
     mu = Polyhedron(sparse.csr_array((0, 0)), np.zeros(0), np.zeros(0, bool))
     arguments = (Argument("t", shape, slice(0, 1)),)
-    term = Term("E", weight, 1.0, oracle or Oracle(), None, True, False, arguments, (0,), False)
+    term = Term("E", 1.0, oracle or Oracle(), None, True, arguments, (0,), False)
     exact = replace(Exact(0.0, np.zeros(1)), **exact)
-    return Program(theta, mu, exact, (Stream((block,), (term,)),), 1)
+    return Program(theta, mu, exact, np.array([weight]), (Stream((block,), (term,)),), 1)
 
 
 def solve(program=None, method=None, start=np.nan, watch=None, parameters=(), **keywords):

@@ -14,7 +14,7 @@ from isopt._runtime.workers import connect
 
 
 def streams_of(oracle):
-    term = Term("E[cost]", 1.0, 1.0, oracle, None, True, False, (), (), False)
+    term = Term("E[cost]", 1.0, oracle, None, True, (), (), False)
     return (Stream((), (term,)),)
 
 

@@ -6,12 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from isopt._evaluation.moments import Moments
+from isopt._inference import checks
 from isopt._inference.trace import CAPACITY, Entry, Position, Trace
 from isopt._projection import metric_fit
 from isopt._projection.metric import DENSE_LIMIT
 from isopt._sampling import weighting
 from isopt._sampling.adaptation import lewis
-from isopt._solver.smooth import checks, schedule
+from isopt._solver.smooth import schedule
 from isopt._solver.smooth.epoch import NETS
 
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isopt._evaluation.program import Program, Stream
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
+from isopt._projection.polyhedron import Polyhedron
 from isopt._projection.projector import Projector
-from isopt._sampling.blocks import Chosen
+from isopt._sampling.blocks import Block, Chosen
 from isopt._sampling.sampler import Draws
 from isopt._types import Array
 
@@ -23,6 +23,8 @@ REACH = 1.0  # of one step, in that metric: the old draws still say something at
 DESCENTS = 3  # steps on one batch: enough to keep up with a threshold that moves outward
 HALVINGS = 6  # of a step that raises the batch's own moment, before it is given up
 CAUTION = 0.8  # the share of such a step that is taken: one batch never empties a mixture's part
+
+Blocks = Sequence[Block]  # of one stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,54 +58,56 @@ class Score:
         return self.gradient * min(gain, REACH / np.sqrt(squared))
 
 
-def chosen(stream: Stream) -> Iterator[tuple[int, Chosen]]:
-    return ((i, block) for i, block in enumerate(stream.blocks) if isinstance(block, Chosen))
+def chosen(blocks: Blocks) -> Iterator[tuple[int, Chosen]]:
+    return ((i, block) for i, block in enumerate(blocks) if isinstance(block, Chosen))
 
 
-def neutral(program: Program) -> Array:
+def neutral(streams: Sequence[Blocks], size: int) -> Array:
     """The mu that is nearest to plain sampling; M may not hold it."""
-    mu = np.zeros(program.mu.size)
-    for stream in program.streams:
-        for _, block in chosen(stream):
+    mu = np.zeros(size)
+    for blocks in streams:
+        for _, block in chosen(blocks):
             mu[block.columns] = block.samplers.neutral()
     return mu
 
 
-def pull(stream: Stream, draws: Draws, sizes: Array, mu: Array) -> Score:
+def score(blocks: Blocks, draws: Draws, sizes: Array, mu: Array) -> Score:
     """From draws that were made at `mu`, with these unweighted gradient sizes."""
     with np.errstate(divide="ignore"):
-        return _pull(stream, draws.values, 2 * (np.log(sizes) + draws.log_ratio), mu)
+        return _score(blocks, draws.values, 2 * (np.log(sizes) + draws.log_ratio), mu)
 
 
-def _pull(stream: Stream, values: Sequence[Array], log_terms: Array, mu: Array) -> Score:
+def _score(blocks: Blocks, values: Sequence[Array], log_terms: Array, mu: Array) -> Score:
     gradient = np.zeros(mu.size)
     carriers = np.flatnonzero(np.isfinite(log_terms))
     if carriers.size == 0:
         return Score(gradient, -np.inf, -np.inf)
     top = log_terms[carriers].max()
     shares = np.exp(log_terms[carriers] - top)
-    for index, block in chosen(stream):
+    for index, block in chosen(blocks):
         scores = block.samplers.grad_log_ratio(values[index].take(carriers, 0), mu[block.columns])
         gradient[block.columns] = shares @ scores / shares.sum()
     return Score(gradient, top + np.log(shares.sum()), 2 * top + np.log(shares @ shares))
 
 
-def information(program: Program, draws: Sequence[Draws], mu: Array) -> Metric:
+def information(
+    streams: Sequence[Blocks], polyhedron: Polyhedron, draws: Sequence[Draws], mu: Array
+) -> Metric:
     """The metric for mu's steps. The draws, made at about `mu`, serve where no formula does."""
     parts = []
-    for stream, batch in zip(program.streams, draws, strict=True):
-        for index, block in chosen(stream):
+    for blocks, batch in zip(streams, draws, strict=True):
+        for index, block in chosen(blocks):
             matrix = block.samplers.information(mu[block.columns])
             if matrix is None:
                 scores = block.samplers.grad_log_ratio(batch.values[index], mu[block.columns])
                 matrix = scores.T @ scores / len(scores)
                 matrix += np.diag(np.diag(matrix)) * matrix.shape[0] / len(scores) ** 2
             parts.append((block.columns, STIFFNESS * matrix))
-    return metric_fit.of_blocks(parts, program.mu)
+    return metric_fit.of_blocks(parts, polyhedron)
 
 
 def descend(
-    stream: Stream,
+    blocks: Blocks,
     draws: Draws,
     sizes: Array,
     drawn_at: Array | None,
@@ -113,22 +117,22 @@ def descend(
 ) -> Array:
     """A better mu for these draws. `drawn_at` is None if they did not come from the family."""
     carriers = np.flatnonzero(sizes)
-    if carriers.size == 0 or not any(chosen(stream)):
+    if carriers.size == 0 or not any(chosen(blocks)):
         return mu
     draws = draws.take(carriers)
 
     def log_ratio(at: Array) -> Array:
-        parts = (b.samplers.log_ratio(draws.values[i], at[b.columns]) for i, b in chosen(stream))
+        parts = (b.samplers.log_ratio(draws.values[i], at[b.columns]) for i, b in chosen(blocks))
         return sum(parts, np.zeros(carriers.size))
 
     base = 2 * np.log(sizes[carriers]) + draws.log_ratio
     if drawn_at is not None:
         base = base + draws.log_ratio - log_ratio(drawn_at)
     terms = base + log_ratio(mu)
-    first = _pull(stream, draws.values, terms, mu)
+    first = _score(blocks, draws.values, terms, mu)
     # Further steps on a batch that is small for its dimension would only fit its noise.
     for descent in range(DESCENTS if first.effective > mu.size or drawn_at is None else 1):
-        force = _pull(stream, draws.values, terms, mu) if descent else first
+        force = _score(blocks, draws.values, terms, mu) if descent else first
         target = projector.minimise(force.damped(metric, projector), mu, metric).point
         for halving in range(HALVINGS):
             trial = mu + CAUTION / 2**halving * (target - mu)

@@ -6,7 +6,6 @@ import numpy as np
 
 from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
-from isopt._evaluation.oracle import Kind
 from isopt._evaluation.program import Argument, Term
 from isopt._projection.metric import Metric
 from isopt._types import Array
@@ -21,15 +20,17 @@ ROUND_OFF = 1e-6  # of a value, which may have been computed in single precision
 
 def disagreements(batch: Batch, reading: Evaluation, rng: np.random.Generator) -> tuple[str, ...]:
     """A doubt for each expectation whose two oracles clearly disagree near the reading's point."""
-    doubts = []
+    failed_checks = []
     for index, stream in enumerate(batch.run.program.streams):
         rows = np.argsort(-reading.sizes()[index], kind="stable")[:ROWS]
         draws = batch.draws[index].take(rows).values
         for place, term in enumerate(stream.terms):
             # With noise of their own, the two need agree only on average.
             if term.value is not None and not term.generated and not term.noisy:
-                doubts += _Comparison(batch, index, place, draws, reading.point).doubts(rng)
-    return tuple(doubts)
+                failed_checks += _Comparison(
+                    batch, index, place, draws, reading.point
+                ).failed_checks(rng)
+    return tuple(failed_checks)
 
 
 class _Comparison:
@@ -42,7 +43,7 @@ class _Comparison:
         self.stream, self.place, self.draws = stream, place, draws
         self.term: Term = batch.run.program.streams[stream].terms[place]
 
-    def doubts(self, rng: np.random.Generator) -> list[str]:
+    def failed_checks(self, rng: np.random.Generator) -> list[str]:
         arguments = self.term.arguments
         if not arguments or not budget.affords(self.run, 4 * ROWS * (1 + len(arguments))):
             return []
@@ -86,12 +87,11 @@ class _Comparison:
         return max(steps, key=lambda step: np.abs(step[argument.columns]).sum())
 
     def _read(self, point: Array) -> tuple[list[Array], Array]:
-        def outputs(kind: Kind) -> list[Array]:
-            return evaluator.outputs(self.stream, kind, point, self.draws, self.key)[self.place]
-
         evaluator = self.run.evaluator
         evaluator.spend(len(self.draws[0]))
-        return outputs("grad"), outputs("value")[0][:, 0]
+        output = evaluator.outputs(self.stream, "both", point, self.draws, self.key)[self.place]
+        assert output.values is not None
+        return output.gradients, output.values[:, 0]
 
 
 def _ratio(change: Array, first: Array, last: Array, size: Array) -> float | None:

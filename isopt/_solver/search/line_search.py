@@ -19,7 +19,7 @@ from isopt._types import Array, Mask
 WINDOW, AIM = (0.1, 0.6), 0.3  # the share of the first slope that a step should leave
 LEAP = 16.0  # the most that one trial lengthens or shortens the step
 REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie in it
-HUNTS = 32  # the same while no draw matters: the whole law may be a speck on the way
+LOCATING = 32  # the same while no draw matters: the whole law may be a speck on the way
 FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
 IDLE = 0.95  # unless this share of the slope is left without them: they held nothing back
@@ -59,20 +59,22 @@ def search(
     gradient: Array,
     metric: Metric,
     far: float,
-    hungry: bool,
-    calm: bool,
+    locating: bool,
+    stationary: bool,
 ) -> Line:
     """Search from `start`, whose stride is tried first.
 
-    A `hungry` search goes on past the minimum if need be, to where many draws matter. A `calm` one
+    A `locating` search goes on past the minimum if need be, to where many draws matter. A `stationary` one
     follows mere noise, so it does not close in on a minimum that is only this batch's.
     """
     run, here = batch.run, start.reading
     fed = FED * batch.rows
-    least = 0.0 if hungry else min(KEPT * batch.carriers(here), fed)
+    least = 0.0 if locating else min(KEPT * batch.carriers(here), fed)
     short, long, stride, refinements = start, None, start.stride, 0
     longest = start
-    while refinements <= (HUNTS if hungry else REFINEMENTS) and budget.affords(run, batch.rows):
+    while refinements <= (LOCATING if locating else REFINEMENTS) and budget.affords(
+        run, batch.rows
+    ):
         projection = run.theta.minimise(stride * gradient, here.point, metric)
         if np.abs(projection.point).max(initial=0) > far:
             return Line(short, longest, runaway=short.slope > 0)
@@ -83,9 +85,11 @@ def search(
         longest = trial if longest is start or trial.stride > longest.stride else longest
         if carriers < least and trial.slope < IDLE:
             long = trial
-        elif trial.slope > WINDOW[1] or hungry and short.changed < trial.changed < fed:
+        elif trial.slope > WINDOW[1] or locating and short.changed < trial.changed < fed:
             short = trial
-        elif trial.slope >= WINDOW[0] or (hungry and (carriers >= fed or trial.changed < 4 * fed)):
+        elif trial.slope >= WINDOW[0] or (
+            locating and (carriers >= fed or trial.changed < 4 * fed)
+        ):
             return Line(trial, longest)
         else:
             long = trial
@@ -93,7 +97,7 @@ def search(
         if long is None:
             stride *= np.clip((1 - AIM) / max(1 - trial.slope, 1 / LEAP**2), 2, LEAP)
             continue
-        if calm and not hungry and long.changed < FEW * batch.carriers(here):
+        if stationary and not locating and long.changed < FEW * batch.carriers(here):
             break
         drop = max(short.slope - long.slope, STILL)
         share = np.clip((short.slope - AIM) / drop, 0.2, 0.8)
@@ -106,7 +110,7 @@ def search(
             refinements += 1
         if stride < start.stride * STILL:
             break
-    return Line(long, longest) if hungry and long is not None else Line(short, longest, long)
+    return Line(long, longest) if locating and long is not None else Line(short, longest, long)
 
 
 def telling(batch: Batch, start: Trial, gradient: Array, metric: Metric, trial: Trial) -> Trial:

@@ -73,7 +73,9 @@ def separable(
     seen = np.divide(np.abs(y) + prior, length, out=old / stride, where=step != 0)
     least = old / np.where(prior > 0, max(stride, 1.0), stride) / UNSEEN
     new = np.where(y != 0, np.sqrt(seen * np.maximum(seen, least)), np.maximum(seen, least))
-    return metric_fit.with_followers(Metric.of_diagonal(new), batch.run.program)
+    return metric_fit.with_followers(
+        Metric.of_diagonal(new), batch.run.program.curved, batch.run.program.theta
+    )
 
 
 def _jumps(batch: Batch, reading: Evaluation) -> Array:
@@ -134,4 +136,4 @@ def updated(
         lambda x: blend(x) + np.outer(new, new @ x) - np.outer(old, old @ x),
         np.maximum(diagonal - old**2, metric_fit.RIDGE * diagonal) + new**2,
     )
-    return metric_fit.with_followers(fitted, program)
+    return metric_fit.with_followers(fitted, program.curved, program.theta)

@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch, Key
-from isopt._evaluation.oracle import LEAST_GRAIN
+from isopt._evaluation.batch import Batch
+from isopt._evaluation.oracle import LEAST_GRAIN, Key
+from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._solver.search.quasi_newton import rise, secants
 from isopt._solver.smooth.probes import NIL, FaceBasis
 from isopt._types import Array

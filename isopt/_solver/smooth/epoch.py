@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._evaluation.batch import Key
 from isopt._evaluation.moments import Moments
+from isopt._evaluation.oracle import Key
+from isopt._evaluation.run import Run
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.adaptation.natural_gradient import Score
 from isopt._sampling.noise import Net
 from isopt._solver.dual_averaging import Iterate
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._types import Array, Mask
 
 STEP, DECAY = 0.5, 0.55  # stable in a metric that is four times too soft; the paper's decay
@@ -113,7 +113,7 @@ class Epoch:
 
 def gradients(run: Run, record: Record) -> Array:
     """The objective's gradient on each of the record's nets."""
-    weights = np.array([term.weight for term in run.program.terms])
+    weights = run.program.weights
     total = np.tile(run.program.exact.gradient(record.point), (len(record.gradients), 1))
     total[:, : record.gradients.shape[2]] += weights @ record.gradients
     return total
@@ -124,7 +124,7 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     theta, metric = epoch.theta, incumbent.metric
     nets = [Net((*key, index), epoch.rows) for index in range(NETS)]
     found = run.evaluator.summaries(
-        theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
+        run.program.weights, theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
     )
     record = Record(
         theta.point,
@@ -133,7 +133,9 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     )
     gradient = gradients(run, record).mean(axis=0)
     if _contradicted(epoch, gradient, incumbent):
-        stiffer = incumbent.stiffened(STIFFENING)
+        first = epoch.records[0]
+        back = replace(incumbent, point=first.point, active=run.program.theta.tight(first.point))
+        stiffer = back.stiffened(STIFFENING)
         again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, False)
         return stiffer, replace(again, retreats=epoch.retreats + 1)
 
@@ -161,8 +163,11 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
         moves=epoch.moves + cut**2 * decrement,
         slope=gradient @ (moved.point - theta.point),
     )
-    pulls = [summary.pull for net in found for summary in net if summary.pull is not None]
-    return incumbent, _tilted(run, incumbent, epoch, pulls) if pulls else epoch
+    pulls = [summary.score for net in found for summary in net if summary.score is not None]
+    if pulls:
+        epoch = _tilted(run, incumbent, epoch, pulls)
+        incumbent = replace(incumbent, mu=epoch.mu.point, mu_gradient=epoch.mu_gradient / count)
+    return replace(incumbent, point=moved.point, active=moved.active), epoch
 
 
 def _tilted(run: Run, incumbent: Incumbent, epoch: Epoch, pulls: list[Score]) -> Epoch:

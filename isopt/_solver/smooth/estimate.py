@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from isopt._inference.outcome import Errors, Rows
+from isopt._evaluation.run import Run
+from isopt._inference.outcome import Answer, Errors, Rows
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
 from isopt._sampling import weighting
-from isopt._solver.method import Run
-from isopt._solver.smooth import stretches
 from isopt._solver.smooth.epoch import Epoch, gradients
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.lack_of_fit import lack_of_fit
@@ -31,17 +30,18 @@ ROUND_OFF = 1e-13  # of the point's size: no interval is narrower
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    point: Array
-    rows: Rows
-    terms: Array
-    errors: Errors
-    gap: float
+    answer: Answer
     error: float  # the standard error of the mean gradient and value, in the epoch's importance
     free: int  # curved directions that no row holds
     drifting: bool  # the average is not stationary on its face
     kinked: bool
     mismatched: bool
     lost: bool = False  # it drifts, and the model does not say where to
+
+    @property
+    def errors(self) -> Errors:
+        assert self.answer.errors is not None
+        return self.answer.errors
 
     @property
     def settled(self) -> bool:
@@ -66,8 +66,7 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, metric: Metric) ->
 
     grain = ROUND_OFF * np.sqrt(centre @ (metric @ centre))
     misjudged = np.vstack([fit.doubts[:, None] * newton.axes, grain * newton.curved.T])
-    stretched, stretch_gap = _stretched(run, epoch, newton)
-    spread = np.vstack([newton.shakes, misjudged, stretched])
+    spread = np.vstack([newton.shakes, misjudged])
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T)
     errors = Errors(
@@ -81,19 +80,14 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, metric: Metric) ->
 
     sloping, flat_gap = _flat(run, newton, metric)
     gap = _gap(newton.shakes, newton.freedom) + 2 * np.sum(misjudged**2) + flat_gap
-    gap += stretch_gap
     if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
         rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
         gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
     scatter = epoch.importance.sizes(noise, np.nan_to_num(objective[: len(noise)]))
-    lost = newton.too_far or sloping or fit.unproven or stretch_gap == np.inf
+    lost = newton.too_far or sloping or fit.unproven
     return Estimate(
-        point,
-        rows,
-        term_values,
-        errors,
-        float(gap),
+        Answer(point=point, theta_rows=rows, terms=term_values, errors=errors, gap=float(gap)),
         float(np.linalg.norm(scatter)),
         newton.curved.shape[1],
         lost or released or fit.travelling,
@@ -101,16 +95,6 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, metric: Metric) ->
         fit.mismatched,
         lost,
     )
-
-
-def _stretched(run: Run, epoch: Epoch, newton: Newton) -> tuple[Array, float]:
-    """Replicates that span the level stretches, and the gap that a hidden slope could cause."""
-    lengths = newton.curvature.stretches
-    if lengths is None or not np.isfinite(lengths).all():
-        return newton.shakes[:0], 0.0 if lengths is None else np.inf
-    moves = (lengths[:, None] / COVER * newton.curvature.dual)[lengths > 0]
-    gap = float(lengths @ stretches.hidden_slopes(run, epoch))
-    return np.linalg.solve(newton.turn, moves.T).T, gap
 
 
 def _on_bounds(run: Run, point: Array, tight: Mask) -> Array:
@@ -190,7 +174,7 @@ def _values(run: Run, epoch: Epoch, point: Array, spread: Array) -> tuple[Array,
     slopes = found.mean(axis=0)
     values = np.vstack([r.values - slopes @ o for r, o in zip(epoch.records, offsets, strict=True)])
     bends = np.abs(np.einsum("ktc,kc->t", found - slopes, offsets)) / len(offsets)
-    weights = np.array([term.weight for term in run.program.terms])
+    weights = run.program.weights
     own = _padded(weighting.replicates(values), len(spread))
     streams = zip(run.program.streams, epoch.value_sizes, strict=True)
     heaviest = np.array(

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch, Evaluation, Key
+from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
-from isopt._sampling import weighting
 from isopt._sampling.adaptation import lewis
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
-from isopt._solver.smooth import probes, stretches
+from isopt._solver.smooth import probes
 from isopt._solver.smooth.differences import Differences, least_rows
 from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.probes import NIL, FaceBasis
@@ -23,8 +22,6 @@ from isopt._types import Array, Mask
 LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius
-SMOOTH = 0.5  # a loss is smooth if they change this share of the draws that matter
-TINY = 1e-3  # of the probes' radius: a move that hardly ever meets a kink
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
@@ -40,15 +37,11 @@ class HessianModel:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
-    natural: Array  # the change of gradient that probes aim for; zero with no noise, or atoms
+    natural: Array  # the change of gradient that probes aim for; zero with no noise
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
     precision: float = np.inf  # and the independent ones that they are worth
     convex: bool = True
-    # Kinks at a discrete law's atoms look smooth from afar, with flat stretches between them. The
-    # answer is then known no better than the probes' radius, so that is kept as small as can be.
-    granular: bool = False
-    stretches: Array | None = None  # or than these lengths in each column, which may be level
 
     @property
     def hessian(self) -> Array:
@@ -85,21 +78,10 @@ def measure(
     usual, least = _scales(batch, reading, incumbent, chart, epoch)
     factor = probes.calibrate(run, incumbent, chart, usual, least, spare, (*key, 0))
     rows = end - run.evaluator.rows
-    carriers = incumbent.rate * rows / 2
-    if incumbent.atomic:  # see `HessianModel.granular`
-        factor *= min(wanted_crossings(count) / (probes.CROSSING * carriers), 1.0)
-    else:
-        natural[:count] = min(factor, probes.PLAIN) * usual
+    natural[:count] = min(factor, probes.PLAIN) * usual
     axes[:count] = probes.ellipsoid(usual, least, factor)
     found = Differences(run, incumbent, chart, axes[:count], rows, (*key, 1))
     image[:, :count] = found.image()
-    few, lengths = found.crossings < SMOOTH * carriers, None
-    granular = incumbent.atomic and (
-        few or _stepwise(run, incumbent, chart, axes[:count], (*key, 3))
-    )
-    if granular:
-        extent = weighting.norms(chart.basis @ axes)
-        lengths = stretches.measure(run, incumbent, epoch, firm, extent, rows, (*key, 2))
     return replace(
         straight,
         middles=(found.middles - (found.places - chart.centre) @ chart.dual @ image.T)
@@ -107,19 +89,7 @@ def measure(
         crossings=found.crossings,
         precision=found.precision,
         convex=found.convex,
-        granular=granular,
-        stretches=lengths,
     )
-
-
-def _stepwise(run: Run, incumbent: Incumbent, chart: FaceBasis, axes: Array, key: Key) -> bool:
-    """Whether a tiny move changes no draw's gradient: one coarse kink can change most of them."""
-    rows = budget.usual_rows(run)
-    if 2 * rows > budget.allowed(run):
-        return False
-    batch = Batch(run, incumbent, rows, key)
-    change = batch.change(*map(batch.read, chart.ends(TINY * axes.sum(axis=1))))
-    return not any(raw.any() for raw in change.raw)
 
 
 def _scales(
@@ -142,9 +112,6 @@ def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
     """The metric with the measured Hessian in place of its own on the face."""
     values, vectors = np.linalg.eigh(curvature.hessian)
     dual, image = curvature.dual @ vectors, curvature.image @ vectors
-    if curvature.granular:  # a level stretch soon ends, and a softer step would leap far past it
-        level = values < 1 / SOFTENING
-        image[:, level], values[level] = dual[:, level], 1.0
     softest = 1 / np.clip(curvature.crossings / max(values.size, 1), SOFTENING, SOFTENING**3)
     stiff = values > softest
     factor = dual * np.sqrt(np.where(values > NIL, softest, 1 / SOFTENING))
@@ -158,4 +125,4 @@ def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
         np.maximum(old - np.sum(dual**2, axis=1), metric_fit.RIDGE * old)
         + np.sum(factor**2, axis=1),
     )
-    return metric_fit.with_followers(fitted, run.program)
+    return metric_fit.with_followers(fitted, run.program.curved, run.program.theta)

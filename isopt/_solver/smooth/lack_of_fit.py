@@ -20,7 +20,6 @@ LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach s
 STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
 BENT = 0.25  # radii: a smooth tail's own bend offsets it by about half as much
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
-GRAIN = 0.7  # of that reach, as a standard error: the interval then spans the probes
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
 
@@ -62,12 +61,11 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
         max(LOPSIDED * reach, BENT * curvature.natural.any()), sure * error
     )
 
-    grain = GRAIN * reach * curvature.granular
     # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.
     lingering = own + np.median(means[:, 0], axis=0)
     leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
     return LackOfFit(
-        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift) + grain,
+        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift),
         bool(np.any(crossed | straddled)),
         bool(np.any(straddled & ~leads)),
         _travelling(newton),

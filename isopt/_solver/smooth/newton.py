@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from isopt._evaluation.run import Run
 from isopt._projection.nearest import nearest
 from isopt._sampling import weighting
-from isopt._solver.method import Run
 from isopt._solver.smooth.epoch import NETS, Epoch, gradients
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.probes import NIL, limits

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch, Evaluation, Key
+from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.oracle import Key
+from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
 from isopt._projection.nearest import nearest
 from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._types import Array, Mask
 
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
@@ -21,7 +22,6 @@ PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that eac
 PILOT_CARRIERS = 128  # effective draws in a pilot, which tell its share to about a fifth
 SATURATED = 0.65  # a share that calls for a smaller radius
 LUCK = 2.0  # a share by weight that is this many times the share by count is a few heavy draws
-ATOM_ROWS = 1024  # atoms that do not repeat among so many draws are too fine to matter
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
 LEAST_CARRIERS = 8  # with fewer a pilot says nothing
 
@@ -97,7 +97,7 @@ def calibrate(
         if share is None:
             return factor
         if share > SATURATED and shares:  # a leap over the target, or a smooth loss
-            gradual = any(shares.values()) and not incumbent.atomic
+            gradual = any(shares.values())
             return max(factor * (CROSSING / share if gradual else 1.0), 1.0)
         if CROSSING / 3 <= share <= SATURATED or factor < 1:
             return factor * min(CROSSING / max(share, NIL), WIDENING / 2)
@@ -108,15 +108,6 @@ def calibrate(
         searching = not most and len(shares) < PILOTS and not run.program.exact.curved
         return factor if searching else 1.0
     return min(factor for factor, share in shares.items() if share >= most / 2)
-
-
-def has_atoms(batch: Batch) -> bool:
-    """Whether some coordinate of the draws repeats values, as a discrete law's does."""
-    for block in (block for draws in batch.draws for block in draws.values):
-        ordered = np.sort(block[:ATOM_ROWS].reshape(min(len(block), ATOM_ROWS), -1), axis=0)
-        if np.any((ordered[1:] == ordered[:-1]) & (ordered[0] < ordered[-1])):
-            return True
-    return False
 
 
 def _changed_share(

@@ -7,31 +7,40 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch, Key
+from isopt._evaluation.batch import Batch
 from isopt._evaluation.moments import Moments
-from isopt._inference.outcome import Errors
+from isopt._evaluation.oracle import Key
+from isopt._evaluation.run import Run
+from isopt._inference import checks
 from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._solver.pilot import BEYOND, HARMLESS, Pilot, search_rows
-from isopt._solver.smooth import checks, probes, stretches
 from isopt._solver.smooth import hessian as hessians
+from isopt._solver.smooth import probes
 from isopt._solver.smooth.differences import least_rows
 from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.estimate import Estimate, estimate, firm_rows
-from isopt._solver.smooth.hessian import HessianModel
+from isopt._solver.smooth.hessian import LARGEST_FACE, HessianModel
 from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
-ATOMIC_SHARE = (
-    0.25  # of an epoch's rows for a discrete law, where more rows allow a narrower interval
-)
 PILOT_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
 PILOT_ROWS = (4096, 16384)  # but enough to place a mixture's parts, and few enough to hold
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
+CROSSINGS = 12  # effective draws, plus two for each direction, before the curvature is known
+
+UNMEASURED = (
+    "The curvature at the answer could not be measured, so it has no error bars. That takes 16 "
+    f"samples for each free direction, and at most {LARGEST_FACE:,} such directions. Raise "
+    "`samples`, or use fewer variables."
+)
+NOT_STATIONARY = (
+    "The answer is not stationary: fresh draws still show a slope along the constraints "
+    "that bind. Raise `samples`. If it stays so, check that the optimum is attained."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +49,7 @@ class Review:
 
     curvature: HessianModel | None
     estimate: Estimate | None
-    doubts: tuple[str, ...]
+    failed_checks: tuple[str, ...]
     lasting: bool  # some doubt is about the problem or the samplers, and so about any epoch
     unreached: bool  # the samplers missed something, and may since have changed
     rows: int  # behind the answer
@@ -56,35 +65,35 @@ class Review:
 
 def better(old: Review | None, new: Review) -> Review:
     """The verdict to report: the new one, unless it went astray and leaves the old one standing."""
-    if old is None or old.estimate is None or old.doubts or new.lasting or new.unreached:
+    if old is None or old.estimate is None or old.failed_checks or new.lasting or new.unreached:
         return new
     if new.estimate is None:
         return old
     # More noise alone is no setback: it may come from draws that the old epoch never met.
-    if not new.doubts and (new.estimate.settled or new.estimate.gap <= SETBACK * old.estimate.gap):
+    if not new.failed_checks and (
+        new.estimate.settled or new.estimate.answer.gap <= SETBACK * old.estimate.answer.gap
+    ):
         return new
     errors = old.estimate.errors
-    spread = errors.point if new.doubts else np.vstack([errors.point, new.estimate.errors.point])
-    room = AGREEMENT * weighting.norms(spread.T) + probes.NIL * np.abs(old.estimate.point)
-    agrees = (np.abs(new.estimate.point - old.estimate.point) <= room) | errors.flat.any(axis=0)
+    spread = (
+        errors.point if new.failed_checks else np.vstack([errors.point, new.estimate.errors.point])
+    )
+    room = AGREEMENT * weighting.norms(spread.T) + probes.NIL * np.abs(old.estimate.answer.point)
+    agrees = (
+        np.abs(new.estimate.answer.point - old.estimate.answer.point) <= room
+    ) | errors.flat.any(axis=0)
     return old if agrees.all() else new
 
 
 def cost(run: Run, incumbent: Incumbent, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
     probed = probe_rows(run, incumbent, rows)
-    return probed + _pilot_rows(run, rows) + _after_probes(run, incumbent, probed)
-
-
-def _after_probes(run: Run, incumbent: Incumbent, rows: float) -> int:
-    walks = incumbent.atomic and not incumbent.importance.fixed
-    return search_rows(run) + walks * stretches.cost(run, rows)
+    return probed + _pilot_rows(run, rows) + search_rows(run)
 
 
 def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
     least = min(telling_rows(run, incumbent), rows, SMALL_SHARE * budget.total(run))
-    share = ATOMIC_SHARE if incumbent.atomic else PROBE_SHARE
-    return max(share * rows, least, 2 * least_rows(_free(run, incumbent)))
+    return max(PROBE_SHARE * rows, least, 2 * least_rows(_free(run, incumbent)))
 
 
 def telling_rows(run: Run, incumbent: Incumbent) -> float:
@@ -103,20 +112,23 @@ def _pilot_rows(run: Run, rows: float) -> int:
 
 def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Review]:
     rng, firm = np.random.default_rng(key), firm_rows(run, epoch, incumbent.metric)
-    figures = epoch.spent, checks.effective_samples(epoch), checks.variance_reduction(epoch)
+    figures = (
+        epoch.spent,
+        checks.effective_samples(epoch.behind),
+        checks.variance_reduction(epoch.behind),
+    )
     epoch = replace(epoch, importance=epoch.importance.valuing(epoch.size, epoch.value_size))
     incumbent = replace(
         incumbent, point=epoch.average, active=firm, mu=epoch.mu.point, importance=epoch.importance
     )
-    incumbent = replace(incumbent, rate=figures[1] / epoch.spent or 1.0)
-    unmeasured = Review(None, None, (checks.UNMEASURED,), False, False, *figures)
+    incumbent = replace(incumbent, rate=figures[1] / epoch.spent or 1.0, epoch=epoch.spent)
+    unmeasured = Review(None, None, (UNMEASURED,), False, False, *figures)
     if _pilot_rows(run, epoch.spent) > budget.allowed(run):
         return incumbent, unmeasured
     batch = Batch(run, incumbent, _pilot_rows(run, epoch.spent), key)
     reading = batch.read(incumbent.point)
-    incumbent = replace(incumbent, atomic=incumbent.atomic or probes.has_atoms(batch))
     rows = probe_rows(run, incumbent, epoch.spent)
-    rows = max(min(rows, budget.allowed(run) - _after_probes(run, incumbent, rows)), 1)
+    rows = max(min(rows, budget.allowed(run) - search_rows(run)), 1)
     curvature = hessians.measure(batch, reading, incumbent, firm, epoch, rows)
     if curvature is None:
         return incumbent, unmeasured
@@ -128,20 +140,22 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
     error, reach = max(stated, top[-1] / epoch.spent), max(stated * epoch.spent, BEYOND * top[0])
     explored, missed = pilot.explored(incumbent, error, reach)
     excess = missed / error if error > 0 else np.inf if missed > 0 else 0.0
-    lasting = checks.lasting_doubts(epoch, curvature, answer, excess)
-    doubts = (*lasting, *checks.passing_doubts(epoch, curvature, answer))
+    lasting = _lasting_failures(epoch, curvature, answer, excess)
+    failed_checks = (*lasting, *_passing_failures(epoch, curvature, answer))
     unreached = excess > HARMLESS
     if unreached:
         answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
 
     metric = hessians.steering(run, incumbent.metric, curvature)
-    moved = replace(explored, point=answer.point, active=answer.rows.active, metric=metric)
+    moved = replace(
+        explored, point=answer.answer.point, active=answer.answer.theta_rows.active, metric=metric
+    )
     if curvature.crossings < np.inf:
         moved = replace(moved, yields=max(curvature.crossings, 1) / (rows * incumbent.rate))
     moved = pilot.gauged(moved)
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(pilot.resampled(moved), mu=incumbent.mu)
-    return moved, Review(curvature, answer, doubts, bool(lasting), unreached, *figures)
+    return moved, Review(curvature, answer, failed_checks, bool(lasting), unreached, *figures)
 
 
 def _top(streams: tuple[Moments, ...]) -> Array:
@@ -149,9 +163,35 @@ def _top(streams: tuple[Moments, ...]) -> Array:
     return np.sort(np.concatenate([np.zeros(SEEN), *(sizes.top for sizes in streams)]))[-SEEN:]
 
 
-def _widened(answer: Estimate, by: float) -> Estimate:
-    e = answer.errors
-    errors = Errors(
-        e.freedom, by * e.point, by * e.multipliers, by * e.terms, by * e.objective, e.flat
+def _widened(found: Estimate, by: float) -> Estimate:
+    answer = found.answer
+    return replace(
+        found, answer=replace(answer, errors=found.errors.scaled(by), gap=answer.gap * by**2)
     )
-    return replace(answer, errors=errors, gap=answer.gap * by**2)
+
+
+def _lasting_failures(
+    epoch: Epoch, curvature: HessianModel, found: Estimate, missed: float
+) -> list[str]:
+    """Those that no earlier epoch is free of."""
+    families = epoch.mu.point.size > 0
+    failed = checks.missed_region(missed, families) + [checks.NOT_CONVEX] * (not curvature.convex)
+    seen = checks.effective_samples(epoch.behind) or np.nan_to_num(found.answer.terms).any()
+    if epoch.importance.fixed and not seen:
+        failed.append(checks.ALL_ZERO)
+    heavy = checks.heavy_tail("gradients", epoch.sizes, families)
+    return failed + (heavy or checks.heavy_tail("values", epoch.value_sizes, families))
+
+
+def _passing_failures(epoch: Epoch, curvature: HessianModel, found: Estimate) -> list[str]:
+    """Those about this epoch alone."""
+    failed, effective = [NOT_STATIONARY] * found.drifting, checks.effective_samples(epoch.behind)
+    noisy = effective > 0 or curvature.crossings < np.inf
+    if noisy and (few := checks.few_draws(effective, found.free, epoch.mu.point.size > 0)):
+        return failed + few
+    if curvature.crossings < CROSSINGS + 2 * found.free:
+        failed.append(
+            f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "
+            "for the error bars. Raise `samples`."
+        )
+    return failed

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from isopt._evaluation import budget
+from isopt._evaluation.run import Run
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.method import Run
 from isopt._solver.smooth import review
 from isopt._solver.smooth.epoch import NETS, Epoch
 from isopt._solver.smooth.review import Review
@@ -23,11 +23,11 @@ RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buy
 WORTHWHILE = 0.1  # of an epoch's steps: fewer are not worth another review
 
 
-def first_rows(run: Run, incumbent: Incumbent, batch: int, hint: float | None) -> float:
+def first_rows(run: Run, incumbent: Incumbent, batch: int) -> float:
     """The rows for the first epoch, after a search whose batches had this size."""
     least, left = NETS * LEAST_STEPS * batch, available(run, incumbent)
     if run.tol is not None:
-        return min(max(least, hint or 0.0), left)
+        return min(max(least, incumbent.epoch or 0.0), left)
     shortest = TELLING * review.telling_rows(run, incumbent)
     wanted = min(_toward_end(left, 2 * least), left / GROWTH)
     return _or_all(left, max(wanted, shortest))
@@ -39,7 +39,9 @@ def next_rows(run: Run, incumbent: Incumbent, verdict: Review) -> float:
     if verdict.unsettled:
         wanted = RETRY_GROWTH * verdict.rows
     elif run.tol is not None:
-        shortfall = np.inf if answer is None or verdict.doubts else answer.gap / run.tol
+        shortfall = (
+            np.inf if answer is None or verdict.failed_checks else answer.answer.gap / run.tol
+        )
         wanted = verdict.rows * min(shortfall, TOL_GROWTH)
     else:
         return _toward_end(left, LEAST_GROWTH * verdict.rows)

@@ -13,9 +13,10 @@ import numpy as np
 
 from isopt._evaluation import oracle
 from isopt._evaluation.evaluator import Outputs
+from isopt._evaluation.outputs import combined_gradients, hinged
+from isopt._evaluation.run import Run
 from isopt._sampling import rows
 from isopt._sampling.blocks import Block, Chosen, Law, Table
-from isopt._solver.method import Run
 from isopt._types import Array
 
 Key = tuple[int, ...]
@@ -36,7 +37,9 @@ class Batches:
         self._evaluator, self._stream, self._batch = run.evaluator, stream, batch
         self._key = run.seed, purpose, stream
         self._columns = run.program.theta.size
-        blocks, self.terms = run.program.streams[stream].blocks, run.program.streams[stream].terms
+        self._own = run.program.streams[stream]
+        self._weights = run.program.weights[run.program.stream_entries[stream]]
+        blocks, self.terms = self._own.blocks, self._own.terms
         self.chosen = [(i, block) for i, block in enumerate(blocks) if isinstance(block, Chosen)]
         self._draws = [
             _drawer(block, (*self._key, index), batch, page, plain)
@@ -59,22 +62,16 @@ class Batches:
         if not self._direct:
             return self._evaluator.outputs(self._stream, kind, point, values, (*self._key, step))
         return [
-            oracle.call(term, kind, point, oracle.select(term, values))
-            if getattr(term, kind) is not None
-            else []
+            hinged(term, oracle.evaluate(term, kind, point, oracle.select(term, values)))
             for term in self.terms
         ]
 
-    def total(self, gradients: Outputs) -> Array:
+    def total(self, outputs: Outputs) -> Array:
         """The gradient of the stream's weighted terms, with one row for each draw."""
-        first = gradients[0][0]
-        if len(gradients) == 1 and first.shape[1] == self._columns:
-            return first if self.terms[0].weight == 1 else self.terms[0].weight * first
-        total = np.zeros((self._batch, self._columns))
-        for term, parts in zip(self.terms, gradients, strict=True):
-            for argument, part in zip(term.arguments, parts, strict=True):
-                total[:, argument.columns] += part if term.weight == 1 else term.weight * part
-        return total
+        parts, weights = outputs[0].gradients, self._weights
+        if len(outputs) == 1 and parts and parts[0].shape[1] == self._columns:
+            return parts[0] if weights[0] == 1 else weights[0] * parts[0]
+        return combined_gradients(self._own, outputs, weights, self._batch, self._columns)
 
 
 def _drawer(

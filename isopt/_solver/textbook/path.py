@@ -92,9 +92,11 @@ class Path:
             for place, term in enumerate(stream.terms):
                 if term.value is None:
                     continue
-                values.append((weights * [s.values[place][0] for s in samples]).sum(axis=1))
+                values.append((weights * [s.outputs[place].values for s in samples]).sum(axis=1))
                 for part in range(len(term.arguments)):
-                    slopes.append((weights * [s.outputs[place][part] for s in samples]).sum(axis=1))
+                    slopes.append(
+                        (weights * [s.outputs[place].gradients[part] for s in samples]).sum(axis=1)
+                    )
         square, slope = np.hstack(squares), np.hstack(slopes)
         return Record(
             theta=theta,

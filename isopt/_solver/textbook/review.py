@@ -1,4 +1,4 @@
-"""Error bars and doubts for a textbook run, from its path alone.
+"""Error bars and failed_checks for a textbook run, from its path alone.
 
 The means of the path's segments are correlated, but their slowest cosine waves are nearly
 independent, and each has the variance of the overall mean. So the waves serve as replicates.
@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from isopt._evaluation.run import Run
 from isopt._inference.outcome import Errors, Rows
 from isopt._projection.metric import Metric
 from isopt._solver.dual_averaging import Iterate
-from isopt._solver.method import Run
 from isopt._solver.textbook import path as textbook_path
 from isopt._solver.textbook.path import SEGMENTS, Path, Record
 from isopt._solver.textbook.step import Rule
@@ -50,7 +50,7 @@ BOUNCING = (
 class Review:
     rows: Rows
     errors: Errors | None
-    doubts: tuple[str, ...]
+    failed_checks: tuple[str, ...]
 
 
 def blind(run: Run, last: Iterate, doubt: str) -> Review:
@@ -86,7 +86,7 @@ def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, poin
     rows, multipliers = _rows(run, metric, whole, mean, touched, last)
 
     terms = _waves(textbook_path.terms(program, whole)[0])
-    weights = np.array([term.weight for term in program.terms])
+    weights = program.weights
     exact = program.exact.gradient(point)
     objective = terms @ weights + _waves(whole.theta) @ exact
     excess = BIAS * textbook_path.terms(program, mean)[1]

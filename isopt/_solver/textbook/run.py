@@ -10,13 +10,12 @@ import numpy as np
 
 from isopt._errors import ModelError, OracleError
 from isopt._evaluation import budget
+from isopt._evaluation.run import Run
 from isopt._inference.outcome import Outcome, Rows
 from isopt._inference.trace import Entry, Position, Trace
 from isopt._projection.metric import Metric
 from isopt._projection.projector import Projector
-from isopt._sampling.adaptation import natural_gradient
 from isopt._solver.dual_averaging import Iterate
-from isopt._solver.method import Run
 from isopt._solver.textbook import path as textbook_path
 from isopt._solver.textbook import review as textbook_review
 from isopt._solver.textbook.path import Path
@@ -58,8 +57,17 @@ class Textbook:
         return vars(self._rule) | {"secondary": secondary}
 
     def init(self, run: Run, theta: Array, mu: Array) -> State:
+        program = run.program
+        if program.limits or any(
+            t.size > 1 or t.tail and t.tail.kind != "cvar" for t in program.terms
+        ):
+            raise ModelError(
+                "The textbook methods project on a polyhedron, and follow unbiased gradients of "
+                "scalar expectations. So they take no limit, quantile, probability or array of "
+                "expectations. Leave out `method`."
+            )
         stepper = self._stepper(run)
-        mu = np.where(np.isnan(mu), natural_gradient.neutral(run.program), mu)
+        mu = np.where(np.isnan(mu), run.program.neutral, mu)
         first = _start(run.theta, np.nan_to_num(theta), stepper.metric)
         sampler = _start(run.mu, mu, stepper.mu_metric)
         positions = (Position(i.point, i.point, i.active) for i in (first, sampler))
@@ -118,7 +126,7 @@ class Textbook:
                 samples=run.evaluator.rows,
                 trace=state.trace,
                 effective_samples=effective,
-                doubts=review.doubts,
+                failed_checks=review.failed_checks,
             )
 
     def _stepper(self, run: Run) -> Stepper:

@@ -14,12 +14,12 @@ from scipy import linalg
 from isopt._errors import ModelError
 from isopt._evaluation import budget
 from isopt._evaluation.evaluator import Outputs
+from isopt._evaluation.run import Run
 from isopt._projection.box import Box
 from isopt._projection.metric import Metric
 from isopt._projection.polyhedron import Polyhedron
 from isopt._projection.projector import FACES, Infeasible, Projection, Projector
 from isopt._solver.dual_averaging import Iterate
-from isopt._solver.method import Run
 from isopt._solver.textbook.draws import Batches
 from isopt._types import Array
 
@@ -57,7 +57,6 @@ class Sample(NamedTuple):
     outputs: Outputs
     gradients: Array  # (batch, columns), not weighted
     weights: Array  # the likelihood ratios
-    values: Outputs
 
 
 class Step(NamedTuple):
@@ -125,11 +124,10 @@ class Stepper:
         for stream in self.first:
             x, log_ratio = stream.draw(n, mu)
             weights = self._ones if log_ratio is None else np.exp(log_ratio)
-            outputs = stream.ask("grad", n, point, x)
+            outputs = stream.ask("both" if valued else "grad", n, point, x)
             gradients = stream.total(outputs)
             gradient = gradient + weights.dot(gradients)
-            values = stream.ask("value", n, point, x) if valued else []
-            samples.append(Sample(outputs, gradients, weights, values))
+            samples.append(Sample(outputs, gradients, weights))
         return gradient, samples
 
     def _sampler_gradients(self, n: int, at: Iterates) -> tuple[Array, Array | None]:

@@ -1,0 +1,88 @@
+"""Where a search stands."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from isopt._evaluation import budget
+from isopt._evaluation.run import Run
+from isopt._solver.incumbent import Incumbent
+from isopt._types import Array
+
+FAR = 1e18  # times the model's own numbers: what still falls there is unbounded
+BATCH_SHARE = 1 / 64  # of the budget, at most, for one batch
+SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
+OVERSHOOTS = 3  # steps past the minimum that may look for draws that matter
+DISCOVERIES = 4  # of missed regions, after which the search ends all the same
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """Steps in a row that have gone down about this `slope`, from this `distance` to zero."""
+
+    steps: int = 0
+    slope: float = 0.0
+    distance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A search locates draws that matter, descends, and ends settled or unbounded.
+
+    Its `model` of the Hessian is "none" until a step meets curvature, and then "diagonal" until
+    one shows that a coordinate's slope depends on another.
+    """
+
+    far: float  # a size of point that no problem in these units reaches
+    stage: Literal["locating", "descending", "settled", "unbounded"] = "locating"
+    model: Literal["none", "diagonal", "dense"] = "none"
+    began: int = 0  # rows
+    growth: int = 0  # doublings of the batch for want of draws that matter
+    overshoots: int = 0
+    gradient_checks: int = 0
+    stationary: int = 0  # steps in a row whose gradient was lost in its noise
+    credit: int = 0  # such steps that need not be waited for, as the samplers have settled
+    setbacks: int = 0
+    discoveries: int = 0
+    last: Array | None = None  # the last step
+    flight: Flight = Flight()
+
+    @classmethod
+    def begin(cls, run: Run, incumbent: Incumbent) -> Search:
+        sizes = np.abs(np.concatenate([[1.0], incumbent.point, run.program.theta.b]))
+        return cls(FAR * sizes.max(), began=run.evaluator.rows)
+
+    def resumed(self, run: Run) -> Search:
+        """A new one, with the metric and the samplers that this one left."""
+        model: Literal["diagonal", "dense"] = "diagonal" if self.model == "diagonal" else "dense"
+        return Search(self.far, "descending", model, run.evaluator.rows, gradient_checks=1)
+
+    def warmed(self) -> Search:
+        """With an earlier solve's metric and samplers."""
+        return replace(
+            self,
+            stage="descending",
+            model="dense",
+            gradient_checks=1,
+            credit=1,
+            discoveries=DISCOVERIES,
+        )
+
+    def grown(self) -> Search:
+        return replace(self, growth=self.growth + 1)
+
+    def rows(self, run: Run, incumbent: Incumbent) -> int:
+        """In a batch."""
+        usual = budget.usual_rows(run)
+        wanted = min(max(usual, incumbent.batch) << self.growth, BATCH_SHARE * budget.total(run))
+        return max(usual, budget.kept_rows(run, wanted))
+
+    def is_over(self, run: Run) -> bool:
+        spent = run.evaluator.rows - self.began
+        return self.stage == "settled" or spent > SEARCH_SHARE * (spent + budget.left(run))
+
+    def can_step(self, run: Run, incumbent: Incumbent) -> bool:
+        return self.stage != "settled" and budget.affords(run, 2 * self.rows(run, incumbent))

@@ -1,0 +1,129 @@
+"""The smooth finish: ever longer epochs of dual averaging, each ended by a Newton step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from isopt._evaluation import budget
+from isopt._evaluation.oracle import Key
+from isopt._evaluation.run import Run
+from isopt._inference.outcome import Answer
+from isopt._solver.finish import Step
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.smooth import epoch as epochs
+from isopt._solver.smooth import review, schedule
+from isopt._solver.smooth.epoch import NETS, Epoch
+from isopt._solver.smooth.estimate import Estimate, estimate
+from isopt._solver.smooth.review import Review
+
+SUSPECT = 0.5  # an epoch that failed a check is worth replacing by one of this share of its length
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """See `finish.Finish`."""
+
+    epoch: Epoch
+    reviewed: bool = False  # `last` is about this epoch, as it stands
+    last: Review | None = None
+    best: Review | None = None  # the one that is reported
+
+    @classmethod
+    def begin(
+        cls, run: Run, incumbent: Incumbent, past: Smooth | None, batch: int
+    ) -> Smooth | None:
+        """After a search whose batches had this size; None if the limits allow no epoch."""
+        if past is not None and past.last is not None:
+            return past._restarted(run, incumbent, schedule.next_rows(run, incumbent, past.last))
+        epoch = _epoch(run, incumbent, schedule.first_rows(run, incumbent, batch), False)
+        return cls(epoch) if epoch else None
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the last review found that the gradient jumps near the answer."""
+        return bool(self.last and self.last.estimate and self.last.estimate.kinked)
+
+    def step(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
+        if self.reviewed and self.last is not None:
+            return self._carry_on(run, incumbent, self.last)
+        epoch, rows = self.epoch, NETS * self.epoch.rows
+        reserve = review.cost(run, incumbent, epoch.spent + rows)
+        over = len(epoch.records) >= epoch.steps or budget.left(run) < rows + reserve
+        if len(epoch.records) >= schedule.LEAST_STEPS and (
+            over or (run.tol is not None and _meets(run, self._interim(run, incumbent)))
+        ):
+            incumbent, last = review.review(run, incumbent, epoch, key)
+            return Step(
+                incumbent, Smooth(epoch, True, last, review.better(self.best, last)), "reviewed"
+            )
+        if not budget.affords(run, rows):
+            return Step(incumbent, self, "done")
+        incumbent, epoch = epochs.step(run, incumbent, epoch, key)
+        return Step(
+            incumbent, replace(self, epoch=epoch), "moved", (epoch.average, epoch.mu_average)
+        )
+
+    def answer(self, run: Run, incumbent: Incumbent) -> Answer | None:
+        best = self.best
+        if best is None:
+            return None
+        found = self._interim(run, incumbent) or best.estimate
+        answer = (
+            Answer.unknown(run.program, incumbent.point, incumbent.active)
+            if found is None
+            else found.answer
+        )
+        return replace(
+            answer,
+            failed_checks=best.failed_checks,
+            effective_samples=best.effective_samples,
+            variance_reduction=best.variance_reduction,
+        )
+
+    def _carry_on(self, run: Run, incumbent: Incumbent, last: Review) -> Step:
+        """After a review: stop, search again, begin a new epoch, or lengthen this one."""
+        found, rows = last.estimate, schedule.next_rows(run, incumbent, last)
+        if not last.failed_checks and _meets(run, found):
+            return Step(incumbent, self, "done")
+        if found and found.lost and schedule.available(run, incumbent) > last.rows / SUSPECT:
+            return Step(replace(incumbent, batch=NETS * self.epoch.rows), self, "lost")
+        # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
+        if last.unsettled:
+            renew = rows >= last.rows * (SUSPECT if last.failed_checks else 1.0)
+        else:
+            renew = rows >= last.rows * schedule.LEAST_GROWTH
+        if last.unreached:  # more steps would hide that the earlier ones missed something
+            renew = renew or bool(last.failed_checks)
+        elif not renew and (more := schedule.more_steps(run, incumbent, self.epoch)):
+            longer = replace(self.epoch, steps=len(self.epoch.records) + more)
+            return Step(incumbent, replace(self, epoch=longer, reviewed=False))
+        after = self._restarted(run, incumbent, rows) if renew or rows > last.rows else None
+        return Step(incumbent, after or self, "moved" if after else "done")
+
+    def _restarted(self, run: Run, incumbent: Incumbent, rows: float) -> Smooth | None:
+        epoch = _epoch(run, incumbent, rows, True)
+        return replace(self, epoch=epoch, reviewed=False) if epoch else None
+
+    def _interim(self, run: Run, incumbent: Incumbent) -> Estimate | None:
+        """The answer of an unfinished epoch, by the last one's Hessian, if it beats that one's."""
+        epoch, last = self.epoch, self.last
+        if self.reviewed or last is None or last.failed_checks or last.curvature is None:
+            return None
+        if len(epoch.records) < schedule.LEAST_STEPS or epoch.spent <= last.rows:
+            return None
+        if last.unsettled or (last.curvature.firm & ~epoch.held).any():
+            return None
+        found = estimate(run, epoch, last.curvature, incumbent.metric)
+        return found if found.settled else None
+
+
+def _epoch(run: Run, incumbent: Incumbent, rows: float, measured: bool) -> Epoch | None:
+    """One of about so many rows; None if the limits do not allow one."""
+    net, steps = schedule.shape(rows)
+    if NETS * net * schedule.LEAST_STEPS > schedule.available(run, incumbent):
+        return None
+    return Epoch.begin(run, incumbent, net, steps, measured or incumbent.epoch is not None)
+
+
+def _meets(run: Run, found: Estimate | None) -> bool:
+    return run.tol is not None and found is not None and found.answer.gap < run.tol
