@@ -37,12 +37,13 @@ class Tail:
 
     A "cvar" term is E max(u, 0) / probability, and a "quantile" term is the quantile of u at
     1 - probability, so that t plus either is that measure of the loss. A "probability" term is
-    P(u + t <= 0), and its `probability` is NaN.
+    P(u + t > 0), and its `probability` is NaN. No tail term has a negative weight.
     """
 
     kind: Literal["cvar", "quantile", "probability"]
     probability: float
     thresholds: slice  # their columns, one for each entry
+    closed: bool = False  # the tail holds its own boundary: P(u + t >= 0), or the upper quantile
 
 
 @dataclass(frozen=True, eq=False)
