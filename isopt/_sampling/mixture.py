@@ -20,7 +20,7 @@ TWIN_SHARE = 0.2  # of a narrow mode's draws have unit spread, and catch what it
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Component:
     """A normal law that is shifted and stretched along a few axes, and round across them."""
 
     axes: Array  # (rank, dimension), orthonormal; balanced draws are finest along the first
@@ -29,7 +29,7 @@ class Part:
     rest: float = 1.0  # the spread across the axes
 
     @classmethod
-    def at(cls, mean: Array, spread: float = 1.0) -> Part:
+    def at(cls, mean: Array, spread: float = 1.0) -> Component:
         """The round law about a mean."""
         length = np.linalg.norm(mean)
         axis = mean / length if length else np.eye(1, mean.size)[0]
@@ -56,20 +56,20 @@ class Part:
 
 
 class Stack:
-    """Parts side by side, padded to one rank, so that one product serves them all."""
+    """Components side by side, padded to one rank, so that one product serves them all."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
-        rank = max(part.centre.size for part in parts)
-        self.rest = np.array([part.rest for part in parts])
-        self.axes = np.zeros((len(parts), rank, parts[0].axes.shape[1]))
-        self.centre = np.zeros((len(parts), rank))
+    def __init__(self, components: Sequence[Component]) -> None:
+        rank = max(component.centre.size for component in components)
+        self.rest = np.array([component.rest for component in components])
+        self.axes = np.zeros((len(components), rank, components[0].axes.shape[1]))
+        self.centre = np.zeros((len(components), rank))
         self.spreads = np.repeat(self.rest[:, None], rank, axis=1)
-        for k, part in enumerate(parts):
-            own = k, slice(part.centre.size)
+        for k, component in enumerate(components):
+            own = k, slice(component.centre.size)
             self.axes[own], self.centre[own], self.spreads[own] = (
-                part.axes,
-                part.centre,
-                part.spreads,
+                component.axes,
+                component.centre,
+                component.spreads,
             )
         self.is_round = bool(np.all(self.spreads == self.rest[:, None]))
         self.is_scaled = bool(np.any(self.rest != 1))
@@ -80,7 +80,7 @@ class Stack:
         )
 
     def log_densities(self, z: Array) -> Array:
-        """Each part's log density relative to the standard normal law, with shape (parts, rows)."""
+        """Log densities relative to the standard normal law, with shape (components, rows)."""
         logs = np.dot(self.linear, z)
         logs += self.constant[:, None]
         if self.is_scaled:
@@ -98,9 +98,11 @@ class Stack:
 class Mixture:
     """A sampler for some modes, with the safeguards that keep its likelihood ratio bounded."""
 
-    modes: tuple[Part, ...]
+    modes: tuple[Component, ...]
     masses: Array  # their shares of the ideal density
-    explorer: Part | None = None  # a wide part at the origin, for what lies between the modes
+    explorer: Component | None = (
+        None  # a wide component at the origin, for what lies between the modes
+    )
     explorer_share: float = 0.0
 
     @cached_property
@@ -110,33 +112,33 @@ class Mixture:
         return (1 - EVEN_SHARE) * self.masses + EVEN_SHARE * even / even.sum()
 
     @cached_property
-    def _weighted_parts(self) -> tuple[tuple[Part, ...], Array]:
+    def _weighted_components(self) -> tuple[tuple[Component, ...], Array]:
         axis = self.modes[0].axes[:1]
-        pairs = [(Part(axis, np.zeros(1), np.ones(1)), LAW_SHARE)]
+        pairs = [(Component(axis, np.zeros(1), np.ones(1)), LAW_SHARE)]
         if self.explorer is not None:
             pairs.append((self.explorer, self.explorer_share))
         allotted = (1 - LAW_SHARE - self.explorer_share) * self.allotted
         for mode, weight in zip(self.modes, allotted, strict=True):
             if min(mode.rest, mode.spreads.min()) < 1:
-                twin = Part(mode.axes, mode.centre, mode.spreads.clip(1), max(mode.rest, 1.0))
+                twin = Component(mode.axes, mode.centre, mode.spreads.clip(1), max(mode.rest, 1.0))
                 pairs += [(twin, TWIN_SHARE * weight), (mode, (1 - TWIN_SHARE) * weight)]
             else:
                 pairs.append((mode, weight))
-        parts, weights = zip(*pairs, strict=True)
-        return parts, np.array(weights)
+        components, weights = zip(*pairs, strict=True)
+        return components, np.array(weights)
 
     @property
-    def parts(self) -> tuple[Part, ...]:
+    def components(self) -> tuple[Component, ...]:
         """The law itself, any explorer, the modes, and a unit-spread twin of each narrow one."""
-        return self._weighted_parts[0]
+        return self._weighted_components[0]
 
     @property
     def weights(self) -> Array:
-        return self._weighted_parts[1]
+        return self._weighted_components[1]
 
     @cached_property
     def stack(self) -> Stack:
-        return Stack(self.parts)
+        return Stack(self.components)
 
     def log_ratio(self, z: Array) -> Array:
         """log(dP/dQ), where P is standard normal and Q is the mixture."""
@@ -147,7 +149,7 @@ class Mixture:
     def transform(self, uniforms: Array, noise: Array) -> None:
         """Turn standard normals into draws, in place.
 
-        A uniform picks the part, and what is left of it replaces the first coordinate of `noise`.
+        A uniform picks the component, and what is left of it replaces the first coordinate.
         """
         stack, (signs, owners, gather, scatter) = self.stack, self._reflections
         edges = np.cumsum(self.weights) - self.weights
@@ -166,11 +168,11 @@ class Mixture:
     def _reflections(self) -> tuple[Array, Index, Array, Array]:
         signs = np.ones_like(self.stack.centre)
         gathers, scatters = [], []
-        for k, part in enumerate(self.parts):
-            signs[k, : len(part.axes)], gather, scatter = reflection(part.axes)
+        for k, component in enumerate(self.components):
+            signs[k, : len(component.axes)], gather, scatter = reflection(component.axes)
             gathers.append(gather)
             scatters.append(scatter)
-        owners = np.repeat(np.arange(len(self.parts)), [len(gather) for gather in gathers])
+        owners = np.repeat(np.arange(len(self.components)), [len(gather) for gather in gathers])
         return signs, owners, np.vstack(gathers), np.hstack(scatters)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from isopt._sampling.adaptation.cross_entropy import LITTLE_ROOM, fit, importance
+from isopt._sampling.adaptation.cross_entropy import LEAST_POTENTIAL, fit, target_weights
 from isopt._sampling.adaptation.modes import MEAN_DRAWS, shrink, temper
 from isopt._sampling.blocks import Table
 from isopt._sampling.mixture import Mixture
@@ -68,8 +68,8 @@ def refit(
     table: Table, rows: Rows, picks: Index, log_ratio: Array, sizes: Array, rng: np.random.Generator
 ) -> Rows:
     """Move toward probabilities proportional to size * p. Some size must be positive."""
-    weights, room = importance(log_ratio, sizes)
-    if room < LITTLE_ROOM:
+    weights, potential = target_weights(log_ratio, sizes)
+    if potential < LEAST_POTENTIAL:
         return rows if rows.lessons is None else Rows(table.probabilities, rows.order)
     p, data, old = table.probabilities, _matrix(table), rows.lessons or _blank(table)
 

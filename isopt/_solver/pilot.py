@@ -12,7 +12,7 @@ from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation import natural_gradient
-from isopt._sampling.adaptation.exploration import scout
+from isopt._sampling.adaptation.exploration import explore
 from isopt._sampling.adaptation.importance import Importance
 from isopt._solver.incumbent import Incumbent
 from isopt._types import Array
@@ -47,7 +47,7 @@ class Pilot:
         pairs = zip(self.gradients.rests, self.values.rests, strict=True)
         return [importance.sizes(gradients, values[:, 0]) for gradients, values in pairs]
 
-    def gauged(self, incumbent: Incumbent) -> Incumbent:
+    def with_importance(self, incumbent: Incumbent) -> Incumbent:
         """The incumbent with a importance for its face and metric, and for these draws."""
         if incumbent.importance.fixed:
             return incumbent
@@ -60,7 +60,7 @@ class Pilot:
         importance = Importance.fit(sketch, incumbent.metric, gradients, values, weights, self.rng)
         return replace(incumbent, importance=importance)
 
-    def resampled(self, incumbent: Incumbent) -> Incumbent:
+    def adapted(self, incumbent: Incumbent) -> Incumbent:
         """The incumbent with samplers that suit these draws, which its own samplers made."""
         program, mu, samplers = self.run.program, incumbent.mu, []
         metric = (
@@ -95,7 +95,7 @@ class Pilot:
         detours, seen = self._detours(incumbent), self.sizes(incumbent.importance)
         for index, stream in enumerate(run.program.streams):
             size_of = _Sizer(self, index, incumbent.importance, began)
-            found = scout(
+            found = explore(
                 stream.blocks,
                 samplers[index],
                 incumbent.mu,

@@ -1,4 +1,4 @@
-"""The default sampler and its scout, on regions whose masses are known exactly."""
+"""The default sampler and its explore, on regions whose masses are known exactly."""
 
 import itertools
 import pickle
@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
 
-from isopt._sampling.adaptation.exploration import scout
+from isopt._sampling.adaptation.exploration import explore
 from isopt._sampling.blocks import Chosen, Law, Table
-from isopt._sampling.mixture import Mixture, Part
+from isopt._sampling.mixture import Component, Mixture
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Sampler, draw, initial, join, refit, width
 
@@ -120,14 +120,14 @@ class Trial:
             self.learn(lambda z, step=step: region(z, step), rows)
         return self.learn(lambda z: region(z, mass), 2048, 4096, 8192)
 
-    def scout(self, size, reach, rows=4096, alternatives=()):
+    def explore(self, size, reach, rows=4096, alternatives=()):
         asked = []
 
         def size_of(values):
             asked.append(len(values[0]))
             return 1.0 * size(*values)
 
-        found = scout(
+        found = explore(
             self.blocks, self.sampler, self.mu, size_of, self.rng, rows, reach, alternatives
         )
         assert sum(asked) <= rows and len(asked) <= 10
@@ -167,10 +167,12 @@ def test_any_mixture_draws_from_the_density_that_it_reports(seed):
     for rank in rng.integers(1, dimension + 1, size=3):
         axes = np.linalg.qr(rng.standard_normal((dimension, rank)))[0].T
         modes.append(
-            Part(axes, rng.normal(size=rank), rng.uniform(0.5, 2, rank), rng.uniform(0.5, 2))
+            Component(axes, rng.normal(size=rank), rng.uniform(0.5, 2, rank), rng.uniform(0.5, 2))
         )
-    mixture = Mixture(tuple(modes), rng.dirichlet(np.ones(3)), Part.at(np.zeros(dimension), 2), 0.1)
-    for part in mixture.parts[1:]:
+    mixture = Mixture(
+        tuple(modes), rng.dirichlet(np.ones(3)), Component.at(np.zeros(dimension), 2), 0.1
+    )
+    for part in mixture.components[1:]:
         extra = part.axes.T * (part.spreads**2 - part.rest**2) @ part.axes
         laws.append(stats.multivariate_normal(part.mean, part.rest**2 * np.eye(dimension) + extra))
     sampler = pickle.loads(pickle.dumps(Sampler(mixture, ())))
@@ -249,7 +251,7 @@ def test_balanced_errors_are_small_and_near_normal(source):
     trial = Trial((Chosen(Shift(10), slice(0, 10)),), mu)
     if source == "law":
         trial = Trial((normal(10),))
-        trial.sampler = Sampler(Mixture((Part.at(mu),), np.ones(1)), ())
+        trial.sampler = Sampler(Mixture((Component.at(mu),), np.ones(1)), ())
     batches = (trial.draw(512) for _ in range(500))
     errors = [
         np.mean(half_space(*d.values, 1e-4) * np.exp(d.log_ratio)) / 1e-4 - 1 for d in batches
@@ -277,7 +279,7 @@ def test_a_table_learns_its_worst_rows(count, loss, variance):
         trial.learn(lambda x, above=above: loss(x) >= losses[-above], 4096)
     trial.learn(lambda x: loss(x) >= losses[-above], *[16384] * 6)
     for _ in range(2):
-        trial.scout(lambda x: loss(x) >= losses[-above], 0.01, 2 * count)
+        trial.explore(lambda x: loss(x) >= losses[-above], 0.01, 2 * count)
     trial.check(lambda x: loss(x) >= losses[-above], 1e-3, variance)
 
 
@@ -285,7 +287,7 @@ def test_a_table_finds_rows_of_tiny_probability():
     probabilities = 0.5 ** np.arange(1, 41)
     trial = Trial((Table(np.arange(40.0), probabilities / probabilities.sum()),))
     mass = probabilities[30:].sum()
-    assert trial.scout(lambda x: x >= 30, 0.0).missed == pytest.approx(mass, rel=0.3)
+    assert trial.explore(lambda x: x >= 30, 0.0).missed == pytest.approx(mass, rel=0.3)
     trial.learn(lambda x: x >= 30, 1024, 1024).check(lambda x: x >= 30, mass, 2)
 
 
@@ -300,7 +302,7 @@ def test_laws_and_tables_learn_together():
 @pytest.mark.parametrize("dimension", [1, 20, 100])
 def test_a_blind_search_finds_a_rare_event(dimension):
     trial = Trial((normal(dimension),))
-    assert 1 / 6 < trial.scout(lambda z: half_space(z, 1e-9), 0.0).missed / 1e-9 < 6
+    assert 1 / 6 < trial.explore(lambda z: half_space(z, 1e-9), 0.0).missed / 1e-9 < 6
     trial.learn(lambda z: half_space(z, 1e-9), 2048, 4096, 8192)
     trial.check(lambda z: half_space(z, 1e-9), 1e-9, 15)
 
@@ -309,7 +311,7 @@ def test_a_blind_search_finds_a_rare_event(dimension):
 def test_the_scout_finds_the_side_that_a_tilt_ignores(dimension, opaque):
     mu = 4 * slanted(dimension)
     trial = Trial((Chosen(Shift(dimension, opaque), slice(0, dimension)),), mu)
-    found = trial.scout(lambda z: two_sides(z, 1e-4), 0.01, alternatives=[0 * mu, -mu])
+    found = trial.explore(lambda z: two_sides(z, 1e-4), 0.01, alternatives=[0 * mu, -mu])
     assert 1 / 3 < found.missed / 5e-5 < 3
     assert found.sampler is trial.before
     assert found.sizes.any() and np.all(found.draws.values[0][found.sizes > 0] @ mu < 0)
@@ -321,7 +323,7 @@ def test_the_scout_finds_the_side_that_a_tilt_ignores(dimension, opaque):
 def test_the_scout_completes_a_sampler_with_many_modes(region, dimension, variance):
     trial = Trial((normal(dimension),)).descend(region, 1e-6)
     for _ in range(4):
-        trial.scout(lambda z: region(z, 1e-6), 1e-4, 8192)
+        trial.explore(lambda z: region(z, 1e-6), 1e-4, 8192)
         trial.learn(lambda z: region(z, 1e-6), 4096, 4096)
     trial.check(lambda z: region(z, 1e-6), 1e-6, variance)
 
@@ -329,7 +331,7 @@ def test_the_scout_completes_a_sampler_with_many_modes(region, dimension, varian
 @pytest.mark.parametrize("dimension", [1, 20])
 def test_the_scout_is_quiet_on_a_half_space(dimension):
     trial = Trial((normal(dimension),)).descend(half_space, 1e-6)
-    found = trial.scout(lambda z: half_space(z, 1e-6), 1e-4)
+    found = trial.explore(lambda z: half_space(z, 1e-6), 1e-4)
     assert found.missed == 0 and found.sampler is trial.before
     assert trial.asked < 0.7 * 4096, "it sweeps twice, and has nothing to climb or to measure"
 
@@ -342,4 +344,4 @@ def test_the_scout_keeps_to_any_budget_and_to_moderate_scores(rows, reach):
         return z[:, 0] + row + x[:, 0] > 2
 
     blocks = (normal(3), even_table(np.arange(3.0)), Chosen(Shift(2), slice(0, 2)))
-    assert np.isfinite(Trial(blocks, np.ones(2)).scout(size, reach, rows).missed)
+    assert np.isfinite(Trial(blocks, np.ones(2)).explore(size, reach, rows).missed)

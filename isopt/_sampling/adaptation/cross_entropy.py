@@ -9,13 +9,13 @@ from scipy import special
 
 from isopt._sampling.adaptation.clusters import MOST_MODES, Clusters, cluster, normalise
 from isopt._sampling.adaptation.modes import SHORT, Evidence, beside, estimate, temper
-from isopt._sampling.mixture import LAW_SHARE, Mixture, Part
+from isopt._sampling.mixture import LAW_SHARE, Component, Mixture
 from isopt._types import Array
 
 # Plain sampling keeps every coordinate balanced, which is worth more than a small gain.
 # Its second moment over the ideal one is the most that any sampler can gain.
-LITTLE_ROOM = 3.0  # below this, sampling stays plain
-MUCH_ROOM = 8.0  # above this, any progress is taken
+LEAST_POTENTIAL = 3.0  # below this, sampling stays plain
+HIGH_POTENTIAL = 8.0  # above this, any progress is taken
 CLEAR_GAIN = 2.0  # and in between, the mixture must cut the second moment by this factor
 LEAST_DIVERGENCE = 0.2  # nats; modes that all lie this near the law are noise
 LEAST_MASS = 1e-6  # a mode with less is forgotten
@@ -32,7 +32,7 @@ CATCH_UP = (
 MISSED_HITS = 12  # ...unless this many should have hit, and then it is forgotten
 
 
-def importance(log_ratio: Array, sizes: Array) -> tuple[Array, float]:
+def target_weights(log_ratio: Array, sizes: Array) -> tuple[Array, float]:
     """The draws' weights under the ideal density, and plain sampling's second moment over its."""
     with np.errstate(divide="ignore"):
         log_sizes = np.log(sizes)
@@ -48,13 +48,13 @@ def fit(
     mixture: Mixture | None, z: Array, log_ratio: Array, sizes: Array, rng: np.random.Generator
 ) -> Mixture | None:
     """The next mixture, or None where plain sampling does as well. Some size must be positive."""
-    weights, room = importance(log_ratio, sizes)
-    if room < LITTLE_ROOM:
+    weights, potential = target_weights(log_ratio, sizes)
+    if potential < LEAST_POTENTIAL:
         return None
     fitted = improve(mixture, z, log_ratio, weights, rng)
     if max(mode.divergence for mode in fitted.modes) < LEAST_DIVERGENCE:
         return None
-    if room < MUCH_ROOM:
+    if potential < HIGH_POTENTIAL:
         plain = weights * (sizes / sizes.max())
         if CLEAR_GAIN * plain @ np.exp(fitted.log_ratio(z)) > plain.sum():
             return None
@@ -101,10 +101,10 @@ def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
 
 
 def _law(dimension: int) -> Mixture:
-    return Mixture((Part.at(np.zeros(dimension)),), np.ones(1))
+    return Mixture((Component.at(np.zeros(dimension)),), np.ones(1))
 
 
-def _heaviest(modes: list[Part], masses: Array) -> Mixture:
+def _heaviest(modes: list[Component], masses: Array) -> Mixture:
     kept = [k for k in np.argsort(-masses)[:MOST_MODES] if masses[k] > LEAST_MASS]
     return Mixture(tuple(modes[k] for k in kept), masses[kept] / masses[kept].sum())
 
@@ -122,7 +122,7 @@ def _with_trials(mixture: Mixture, z: Array, weights: Array) -> Mixture:
         point = z[:, j]
         if all(np.sum((point - mean) ** 2) > special.chdtri(dimension, 1e-3) for mean in means):
             means.append(beside(point))
-            trials.append(Part.at(means[-1]))
+            trials.append(Component.at(means[-1]))
             masses.append(weights[j])
     if not trials:
         return mixture
@@ -130,7 +130,7 @@ def _with_trials(mixture: Mixture, z: Array, weights: Array) -> Mixture:
 
 
 def _exploring(mixture: Mixture, rows: int) -> Mixture:
-    """Add a wide part where the modes may leave something out."""
+    """Add a wide component where the modes may leave something out."""
     means = np.array([mode.mean for mode in mixture.modes])
     count, dimension = means.shape
     radius = float(mixture.masses @ np.linalg.norm(means, axis=1))
@@ -140,7 +140,7 @@ def _exploring(mixture: Mixture, rows: int) -> Mixture:
     rank = np.count_nonzero(lengths > max(lengths[0] / 5, 1))
     if rank > 1 and count > 2 * rank:
         spreads = np.full(rank, np.sqrt(1 + radius**2 / rank))
-        cover = Part(axes[:rank], np.zeros(rank), spreads)
+        cover = Component(axes[:rank], np.zeros(rank), spreads)
         return replace(mixture, explorer=cover, explorer_share=EXPLORER_SHARE)
 
     # A small batch misses modes. Keep looking for them, as far out as the known ones lie.
@@ -148,12 +148,12 @@ def _exploring(mixture: Mixture, rows: int) -> Mixture:
     spread = min(radius / EXPLORER_DEPTH, 1 + (EXPLORER_NATS / dimension) ** 0.5)
     if share < LAW_SHARE or spread < 1.25:
         return mixture
-    explorer = Part(mixture.modes[0].axes[:1], np.zeros(1), np.full(1, spread), spread)
+    explorer = Component(mixture.modes[0].axes[:1], np.zeros(1), np.full(1, spread), spread)
     return replace(mixture, explorer=explorer, explorer_share=share)
 
 
-def _outward(mode: Part) -> Part:
+def _outward(mode: Component) -> Component:
     length = np.linalg.norm(mode.centre)
     if not mode.is_shift or length < SHORT:
         return mode
-    return Part(mode.axes, mode.centre * (1 + CATCH_UP / length**2), mode.spreads)
+    return Component(mode.axes, mode.centre * (1 + CATCH_UP / length**2), mode.spreads)

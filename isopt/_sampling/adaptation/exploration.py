@@ -13,10 +13,15 @@ import numpy as np
 
 from isopt._sampling import rows as tables
 from isopt._sampling.adaptation.clusters import normalise
-from isopt._sampling.adaptation.cross_entropy import LEAST_DIVERGENCE, combine, importance, improve
+from isopt._sampling.adaptation.cross_entropy import (
+    LEAST_DIVERGENCE,
+    combine,
+    improve,
+    target_weights,
+)
 from isopt._sampling.adaptation.design_points import climb
 from isopt._sampling.blocks import Block, Chosen, Law, Table
-from isopt._sampling.mixture import Mixture, Part, Stack, log_sum_exp
+from isopt._sampling.mixture import Component, Mixture, Stack, log_sum_exp
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Draws, Sampler, draw, initial, join, realise, table_ratio
 from isopt._types import Array, Index, Mask
@@ -28,7 +33,7 @@ OUTDO = 5.0  # ...or beyond this many spreads from one of the sampler's modes, i
 SWEEP, CLIMB = 0.3, 0.4  # shares of the rows; the rest measure
 LIKE_SIZE = 1 / 8  # a climber keeps to sizes of at least this share of its first
 MEASURES = 2  # rounds of measuring, each with a better mixture
-GAUGE_ROWS = 64  # draws from the sampler itself, to set the find beside what it does reach
+REACHED_ROWS = 64  # draws from the sampler itself, to set the find beside what it does reach
 WORTH_ADDING = 0.25  # a find's second moment under the sampler, over the squared mean size
 # A sampler can forget a region that few of its draws hit, so the sweep revisits the last finds.
 LANDMARKS, LANDMARK_SPREADS, LANDMARK_SHARE = 4, (0.03, 0.3), 0.03
@@ -40,12 +45,12 @@ class Finding:
     """What a search found."""
 
     missed: float  # an estimate of E[size; unreached]
-    sampler: Sampler  # with parts added for it; the same object if there are none
+    sampler: Sampler  # with components added for it; the same object if there are none
     draws: Draws  # the last round, weighted for the proposal that made it
     sizes: Array  # zero where the sampler reaches
 
 
-def scout(
+def explore(
     blocks: tuple[Block, ...],
     sampler: Sampler,
     mu: Array,
@@ -67,11 +72,11 @@ def scout(
     if not sizes.any():
         return Finding(0.0, sampler, search.restrict(draws), sizes)
 
-    reached = search.gauge(min(GAUGE_ROWS, search.left // 8)) if reach > 0 else 0.0
+    reached = search.reached(min(REACHED_ROWS, search.left // 8)) if reach > 0 else 0.0
     peaks = search.climb(draws, sizes, int(search.left * CLIMB / (1 - SWEEP)))
     found = search.learn(replace(proposal, mixture=None), draws, sizes)
     if found.mixture is not None and len(peaks):
-        climbed = Mixture(tuple(map(Part.at, peaks)), np.full(len(peaks), 1 / len(peaks)))
+        climbed = Mixture(tuple(map(Component.at, peaks)), np.full(len(peaks), 1 / len(peaks)))
         found = replace(found, mixture=combine(found.mixture, climbed, 0.95))
     estimates = [search.missed(draws, sizes)]
     for rounds in range(min(MEASURES, search.left), 0, -1):
@@ -85,7 +90,7 @@ def scout(
     missed = float(np.mean(estimates[1:] or estimates))
     sizes = search.unreached(draws, sizes)
     if missed > 0 and sizes.any():
-        weights, share = importance(draws.log_ratio, sizes)[0], missed / (missed + reached)
+        weights, share = target_weights(draws.log_ratio, sizes)[0], missed / (missed + reached)
         excess = _weighted(sizes, search.log_ratio(draws, sampler) - np.log(missed + reached))
         if share * (weights @ excess) > WORTH_ADDING:
             sampler = search.extend(found, draws, weights, share)
@@ -108,7 +113,7 @@ class _Search:
     ) -> None:
         self.blocks, self.sampler, self.mu, self.size_of = blocks, sampler, mu, size_of
         self.rng, self.reach, self.left = rng, reach, rows
-        self.wary = _wary(sampler)
+        self.narrow = _narrow(sampler)
         modes = sampler.mixture.modes if sampler.mixture else ()
         edges = (np.abs(m.mean).max() + OUTDO * max(m.rest, *m.spreads) for m in modes)
         self.farthest = max([FARTHEST, *edges])
@@ -134,9 +139,9 @@ class _Search:
             return Sampler(None, evened)
         *spreads, widest = SPREADS
         spreads.append(widest * self.farthest / FARTHEST)
-        modes = tuple(Part.at(np.zeros(self.own_scores.size), spread) for spread in spreads)
+        modes = tuple(Component.at(np.zeros(self.own_scores.size), spread) for spread in spreads)
         sweep = Mixture(modes, np.array(list(SPREADS.values())))
-        if marks := [Part.at(z, s) for z in self.sampler.landmarks for s in LANDMARK_SPREADS]:
+        if marks := [Component.at(z, s) for z in self.sampler.landmarks for s in LANDMARK_SPREADS]:
             again = Mixture(tuple(marks), np.full(len(marks), 1 / len(marks)))
             sweep = combine(sweep, again, LANDMARK_SHARE)
         return Sampler(sweep, evened)
@@ -151,9 +156,9 @@ class _Search:
             own = ratios[every // (rows // len(mus)), every]
             pooled = np.log(len(mus)) - log_sum_exp(-ratios.clip(-1e300, 1e300))
             draws = replace(draws, log_ratio=draws.log_ratio - own + pooled)
-        return draws, self.unreached(draws, self._sizes(draws.values), self.wary)
+        return draws, self.unreached(draws, self._sizes(draws.values), self.narrow)
 
-    def gauge(self, rows: int) -> float:
+    def reached(self, rows: int) -> float:
         """The mean size that the sampler reaches, roughly."""
         if not rows:
             return 0.0
@@ -175,14 +180,14 @@ class _Search:
             own = self._sizes(values)
             probes = Draws(values, np.zeros(len(starts)), scores, picks)
             # A gap between modes has edges on all sides, so large sizes count even where reached.
-            return (own > levels[starts]) | (self.unreached(probes, own, self.wary) > 0)
+            return (own > levels[starts]) | (self.unreached(probes, own, self.narrow) > 0)
 
         return climb(seeds.scores, inside, rows, self.rng)
 
     def learn(self, proposal: Sampler, draws: Draws, sizes: Array) -> Sampler:
         mixture = None
         if self.own_scores.size:
-            weights = importance(draws.log_ratio, sizes)[0]
+            weights = target_weights(draws.log_ratio, sizes)[0]
             mixture = improve(proposal.mixture, draws.scores.T, draws.log_ratio, weights, self.rng)
         learned = tuple(
             tables.refit(table, rows, picks, draws.log_ratio, sizes, self.rng)
@@ -191,12 +196,12 @@ class _Search:
         return Sampler(mixture, learned)
 
     def extend(self, found: Sampler, draws: Draws, weights: Array, share: float) -> Sampler:
-        """The sampler, with parts for a find that holds that share of the ideal density."""
+        """The sampler, with components for a find that holds that share of the ideal density."""
         old, mixture = self.sampler, self.sampler.mixture
         if found.mixture is not None and self.own_scores.any():
             logs = Stack(found.mixture.modes).log_densities(draws.scores.T)
             masses = normalise(logs + np.log(found.mixture.masses)[:, None]) @ weights
-            modes = [self._own_part(mode) for mode in found.mixture.modes]
+            modes = [self._own_component(mode) for mode in found.mixture.modes]
             moved = np.array([mode.divergence > LEAST_DIVERGENCE for mode in modes])
             if (kept := np.flatnonzero((masses > NEGLIGIBLE) & moved)).size:
                 masses = masses[kept] + found.mixture.masses[kept]
@@ -245,8 +250,10 @@ class _Search:
         net = Net((int(self.rng.integers(2**62)),), 1 << (rows - 1).bit_length())
         return draw(blocks, sampler, mu, net, 0, net.rows).take(slice(rows))
 
-    def _own_part(self, mode: Part) -> Part:
-        return mode if self.own_scores.all() else Part.at(mode.mean[self.own_scores], mode.rest)
+    def _own_component(self, mode: Component) -> Component:
+        return (
+            mode if self.own_scores.all() else Component.at(mode.mean[self.own_scores], mode.rest)
+        )
 
     @staticmethod
     def _family_ratio(chosen: dict[int, Chosen], draws: Draws, mu: Array) -> Array:
@@ -263,8 +270,8 @@ def _nominal(block: Block, farthest: float) -> Block:
     return replace(law, from_scores=lambda z: law.from_scores(z.clip(-farthest, farthest)))
 
 
-def _wary(sampler: Sampler) -> Sampler:
-    """The sampler without its wide parts.
+def _narrow(sampler: Sampler) -> Sampler:
+    """The sampler without its wide components.
 
     They reach the far draws of a sweep even where they miss the likely ones that those lead to.
     """

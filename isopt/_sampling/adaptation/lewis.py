@@ -40,13 +40,13 @@ def scales(vectors: Array, weights: Array) -> tuple[Array, Array] | None:
     return directions, unit * values * np.mean(np.abs(vectors @ directions).sum(axis=0) / values)
 
 
-def stressed(gauge: Array, vectors: Array, weights: Array) -> Array:
-    """The gauge, with more weight on directions in which the rows are far smaller than in others.
+def stressed(columns: Array, vectors: Array, weights: Array) -> Array:
+    """The columns, with more weight on directions in which the rows are far smaller than in others.
 
     They cost little of the gap, but their error bars must be right too.
     """
-    found = scales(vectors, weights) if gauge.shape[1] > 1 else None
+    found = scales(vectors, weights) if columns.shape[1] > 1 else None
     if found is None:
-        return gauge
+        return columns
     directions, sizes = found
-    return gauge @ directions * np.clip(sizes.max() / TOLERATED / sizes, 1.0, MOST_STRESS)
+    return columns @ directions * np.clip(sizes.max() / TOLERATED / sizes, 1.0, MOST_STRESS)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from isopt._sampling.mixture import Part, stretch
+from isopt._sampling.mixture import Component, stretch
 from isopt._types import Array
 
 SHORT = 0.5  # a shorter mean has no direction worth following
 MEAN_DRAWS = 32  # effective draws that suffice to place a mode
 SHAPE_DRAWS = 8  # fewer for its spread, which drifts outward under flattened weights
-MOST_AXES = 6  # of its own spread, for one part
+MOST_AXES = 6  # of its own spread, for one component
 LEAST_GAIN = 0.25  # nats that a spread must earn, since a plain shift keeps the best balance
 EDGE = 0.25  # beyond a plane at c, the variance is about 1 / (1 + c²); this share of that is thin
 MARGIN = 1.3  # fitted narrow spreads are widened, since too narrow costs far more than too wide
@@ -39,8 +39,10 @@ class Evidence:
         return weights, float(flat**2 @ (1 / self.shares[own])), power
 
 
-def estimate(old: Part | None, anchor: Array, variance: float, evidence: Evidence) -> Part:
-    """A mode's next part. Its cluster has that variance, and started from the anchor."""
+def estimate(
+    old: Component | None, anchor: Array, variance: float, evidence: Evidence
+) -> Component:
+    """A mode's next component. Its cluster has that variance, and started from the anchor."""
     weights, noise, power = evidence.weights(MEAN_DRAWS)
     if old is None and noise > 1 / 2:
         mean = beside(evidence.z @ weights)
@@ -121,13 +123,13 @@ def _follow(mean: Array, evidence: Evidence, weights: Array, noise: float, power
     return new_length * axis + shrink(step, noise)
 
 
-def _shape(mean: Array, old: Part | None, z: Array, weights: Array, noise: float) -> Part:
-    """The part about a mean, with whatever spread differs clearly from that of a plain shift."""
+def _shape(mean: Array, old: Component | None, z: Array, weights: Array, noise: float) -> Component:
+    """The component about a mean, with any spread that differs clearly from a plain shift's."""
     dimension, own = mean.size, weights > 1e-4 * noise
     weights, z = weights[own], z[:, own]
     if noise > 1 / 4:  # too few draws to judge a spread
         if old is None:
-            return Part.at(mean)
+            return Component.at(mean)
         return _assemble(mean, *_stretched(old), old.rest**2)
     centroid = z @ weights
     z = z - centroid[:, None]
@@ -172,9 +174,9 @@ def _shape(mean: Array, old: Part | None, z: Array, weights: Array, noise: float
     return _assemble(mean, axes, variances, rest)
 
 
-def _stretched(part: Part) -> tuple[Array, Array]:
-    own = (part.spreads != part.rest) & (part.spreads != 1)
-    return part.axes[own], part.spreads[own] ** 2
+def _stretched(component: Component) -> tuple[Array, Array]:
+    own = (component.spreads != component.rest) & (component.spreads != 1)
+    return component.axes[own], component.spreads[own] ** 2
 
 
 def _frame(mean: Array, axes: Array) -> Array:
@@ -185,11 +187,11 @@ def _frame(mean: Array, axes: Array) -> Array:
     return np.vstack([axes, outside / length]) if length > THINNEST else axes
 
 
-def _assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Part:
+def _assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Component:
     if not len(axes):
-        return Part.at(mean, np.sqrt(rest))
+        return Component.at(mean, np.sqrt(rest))
     frame = _frame(mean, axes)
     spreads = np.sqrt(np.append(variances, rest)[: len(frame)]).clip(THINNEST)
     centre = frame @ mean
     order = np.argsort(-(centre**2 / 2 + stretch(spreads**2)))
-    return Part(frame[order], centre[order], spreads[order], float(np.sqrt(rest)))
+    return Component(frame[order], centre[order], spreads[order], float(np.sqrt(rest)))

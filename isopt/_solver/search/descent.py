@@ -54,7 +54,9 @@ def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incu
     gradient[: here.mean.size] += here.mean
     pilot = Pilot(batch, here, rng)
     if search.last is None and search.model == "none":
-        incumbent = pilot.gauged(replace(incumbent, metric=_first_metric(run, batch, here)))
+        incumbent = pilot.with_importance(
+            replace(incumbent, metric=_first_metric(run, batch, here))
+        )
     stationary = _is_noise(incumbent, batch, here, gradient, rng)
     if search.gradient_checks == 0 or (
         search.gradient_checks == 1 and stationary
@@ -105,9 +107,11 @@ def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incu
         return incumbent, replace(search, stage="unbounded")
     if line.taken is not start:
         pilot = Pilot(batch, line.taken.reading, rng)
-    incumbent = pilot.gauged(replace(incumbent, rate=carriers / batch.rows or incumbent.rate))
+    incumbent = pilot.with_importance(
+        replace(incumbent, rate=carriers / batch.rows or incumbent.rate)
+    )
     if search.stationary < STATIONARY_STEPS and search.setbacks < PATIENCE + run.program.sampled:
-        return pilot.resampled(incumbent), search
+        return pilot.adapted(incumbent), search
     return _discovered(incumbent, search, pilot) or (incumbent, replace(search, stage="settled"))
 
 

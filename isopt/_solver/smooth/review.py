@@ -152,9 +152,9 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
     )
     if curvature.crossings < np.inf:
         moved = replace(moved, yields=max(curvature.crossings, 1) / (rows * incumbent.rate))
-    moved = pilot.gauged(moved)
+    moved = pilot.with_importance(moved)
     if not unreached:  # mu has learned from far more draws than these
-        moved = replace(pilot.resampled(moved), mu=incumbent.mu)
+        moved = replace(pilot.adapted(moved), mu=incumbent.mu)
     return moved, Review(curvature, answer, failed_checks, bool(lasting), unreached, *figures)
 
 
