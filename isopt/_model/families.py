@@ -11,10 +11,10 @@ from isopt._errors import ModelError
 from isopt._model.empirical import Empirical
 from isopt._model.family import BuiltIn, Family
 from isopt._sampling.laws.distribution import Distribution
-from isopt._sampling.laws.mixtures import Blend, covers
+from isopt._sampling.laws.families.mixtures import Blend, covers
+from isopt._sampling.laws.families.shifts import shift
+from isopt._sampling.laws.families.tilts import tilt
 from isopt._sampling.laws.reading import read
-from isopt._sampling.laws.shifts import shift
-from isopt._sampling.laws.tilts import tilt
 
 # The least weight on the parts that alone reach some piece of a law's support. With much less, a
 # batch would seldom visit that piece, and its error bars would not show what it had missed.

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import stats
 
 from isopt._errors import ModelError
-from isopt._sampling.laws.discrete import Atoms
 from isopt._sampling.laws.distribution import Distribution, quiet
-from isopt._sampling.laws.elliptical import Normal, Student, square_root
+from isopt._sampling.laws.independent.discrete import Atoms
+from isopt._sampling.laws.independent.scipy_laws import Frozen, Modern
+from isopt._sampling.laws.independent.univariate import Listed
+from isopt._sampling.laws.joint.elliptical import Normal, Student, square_root
 from isopt._sampling.laws.scipy_internals import GENERATORS, classes, generator_of, unshifted
-from isopt._sampling.laws.scipy_laws import Frozen, Modern
-from isopt._sampling.laws.univariate import Listed
 from isopt._types import Array
 
 

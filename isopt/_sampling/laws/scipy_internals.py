@@ -15,7 +15,7 @@ import cloudpickle
 import numpy as np
 from scipy import stats
 
-from isopt._sampling.laws.marginal import Elementwise
+from isopt._sampling.laws.independent.marginal import Elementwise
 from isopt._types import Array
 
 GENERATORS = (stats.rv_continuous, stats.rv_discrete)

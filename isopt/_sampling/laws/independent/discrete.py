@@ -7,7 +7,7 @@ import numpy as np
 from isopt._errors import ModelError
 from isopt._sampling.blocks import Table
 from isopt._sampling.laws.distribution import HUGE, quiet
-from isopt._sampling.laws.marginal import Elementwise, Marginal, score_of
+from isopt._sampling.laws.independent.marginal import Elementwise, Marginal, score_of
 from isopt._types import Array, Index
 
 # The integers that a table spans on each side of the median. Beyond, draws are searched for.

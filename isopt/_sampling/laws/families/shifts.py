@@ -7,9 +7,9 @@ import numpy as np
 from isopt._errors import ModelError
 from isopt._sampling.blocks import Law, Table
 from isopt._sampling.laws.distribution import HUGE, LOG_ZERO, MAX_SCORE, Distribution
-from isopt._sampling.laws.elliptical import Normal
-from isopt._sampling.laws.formulas import LOG_DENSITIES
-from isopt._sampling.laws.univariate import Univariate
+from isopt._sampling.laws.independent.formulas import LOG_DENSITIES
+from isopt._sampling.laws.independent.univariate import Univariate
+from isopt._sampling.laws.joint.elliptical import Normal
 from isopt._types import Array
 
 # The scores at which a density is examined. None is 0, where it may have a kink.

@@ -10,11 +10,11 @@ from scipy import special
 
 from isopt._errors import ModelError
 from isopt._sampling.blocks import Law, Table
-from isopt._sampling.laws.discrete import first_reaching, thresholds
 from isopt._sampling.laws.distribution import MAX_SCORE, Distribution
-from isopt._sampling.laws.elliptical import Normal
-from isopt._sampling.laws.marginal import score_of
-from isopt._sampling.laws.scipy_laws import Frozen
+from isopt._sampling.laws.independent.discrete import first_reaching, thresholds
+from isopt._sampling.laws.independent.marginal import score_of
+from isopt._sampling.laws.independent.scipy_laws import Frozen
+from isopt._sampling.laws.joint.elliptical import Normal
 from isopt._types import Array, Index
 
 # A tilted gamma law keeps this share of its rate, so its scale grows 10,000 times at most.

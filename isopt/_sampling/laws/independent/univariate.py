@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from isopt._sampling.blocks import Law, Table
-from isopt._sampling.laws import means
-from isopt._sampling.laws.discrete import Atoms, Lattice
 from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, Distribution, quiet
-from isopt._sampling.laws.marginal import Elementwise
+from isopt._sampling.laws.independent import means
+from isopt._sampling.laws.independent.discrete import Atoms, Lattice
+from isopt._sampling.laws.independent.marginal import Elementwise
 from isopt._types import Array, Index, Mask
 
 

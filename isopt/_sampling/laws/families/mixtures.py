@@ -10,7 +10,7 @@ from scipy import special
 from isopt._errors import ModelError
 from isopt._sampling.blocks import Law, Table
 from isopt._sampling.laws.distribution import HUGE, LOG_ZERO, Distribution
-from isopt._sampling.laws.marginal import score_of
+from isopt._sampling.laws.independent.marginal import score_of
 from isopt._types import Array
 
 # Weights further than this from the simplex are a mistake, not the round-off of a projection.

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from isopt._sampling.laws.discrete import Atoms, tabulate
 from isopt._sampling.laws.distribution import quiet
-from isopt._sampling.laws.formulas import LOG_DENSITIES, QUANTILES
-from isopt._sampling.laws.interpolant import interpolate
-from isopt._sampling.laws.marginal import Elementwise, Marginal, OwnInverse
+from isopt._sampling.laws.independent.discrete import Atoms, tabulate
+from isopt._sampling.laws.independent.formulas import LOG_DENSITIES, QUANTILES
+from isopt._sampling.laws.independent.interpolant import interpolate
+from isopt._sampling.laws.independent.marginal import Elementwise, Marginal, OwnInverse
+from isopt._sampling.laws.independent.univariate import Columns, Univariate
 from isopt._sampling.laws.scipy_internals import Portable, bin_edges, has_formula
-from isopt._sampling.laws.univariate import Columns, Univariate
 from isopt._types import Array, Index, Mask
 
 # With more distinct coordinates than this, an interpolant for each costs more than it saves.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from isopt._sampling.laws.distribution import MAX_SCORE
-from isopt._sampling.laws.marginal import Elementwise
+from isopt._sampling.laws.independent.marginal import Elementwise
 from isopt._types import Array
 
 # The scores between which a tail's part of the mean must at least halve.

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, quiet
-from isopt._sampling.laws.marginal import Marginal, score_of
+from isopt._sampling.laws.independent.marginal import Marginal, score_of
 from isopt._types import Array, Index
 
 # The error allowed in a score near the median. It grows in proportion to the score.

@@ -1,0 +1,1 @@
+"""Laws whose coordinates are independent, each an increasing function of its own score."""

@@ -1,0 +1,1 @@
+"""Laws whose coordinates depend on one another."""
