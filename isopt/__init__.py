@@ -3,10 +3,12 @@
 from isopt._errors import AccuracyWarning, ModelError, OracleError
 from isopt._model.draws import Random
 from isopt._model.empirical import Empirical
+from isopt._model.events import probability, quantile
 from isopt._model.expectation import Expectation
 from isopt._model.families import ExponentialTilt, MeanShift, Mixture
 from isopt._model.family import Family
 from isopt._model.losses import cvar, mean
+from isopt._model.response import Response
 from isopt._problem import Problem
 from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
 
@@ -24,6 +26,9 @@ __all__ = [
     "Problem",
     "ProjectedSGD",
     "Random",
+    "Response",
     "cvar",
     "mean",
+    "probability",
+    "quantile",
 ]

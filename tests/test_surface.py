@@ -15,6 +15,7 @@ PACKAGE = Path(isopt.__file__).parent
 
 PUBLIC = {
     *("Problem", "Expectation", "Random", "mean", "cvar"),
+    *("probability", "quantile", "Response"),
     *("Empirical", "ExponentialTilt", "MeanShift", "Mixture", "Family"),
     *("DualAveraging", "ProjectedSGD", "ModelError", "OracleError", "AccuracyWarning"),
 }
@@ -33,18 +34,22 @@ BELOW = {
     "_errors": [],
     "_types": [],
     "_projection": ["_errors", "_types"],
-    "_sampling": ["_errors", "_types"],
-    "_solver": ["_projection", "_sampling"],
+    "_sampling": ["_projection"],
+    "_evaluation": ["_sampling"],
+    "_inference": ["_evaluation"],
+    "_solver": ["_inference"],
     "_runtime": ["_solver"],
     "_autodiff": ["_errors", "_types"],
-    "_model": ["_autodiff", "_sampling"],
+    "_recourse": ["_autodiff"],
+    "_model": ["_autodiff", "_evaluation", "_recourse"],
     "_compiler": ["_model", "_solver"],
     "_result": ["_compiler"],
     "_problem": ["_result", "_runtime"],
-    "__init__": ["_problem"],
+    "_estimate": ["_problem"],
+    "__init__": ["_estimate"],
 }
 MAY_IMPORT = {
-    "cvxpy": {"_autodiff", "_model", "_compiler", "_result", "_problem"},
+    "cvxpy": {"_autodiff", "_recourse", "_model", "_compiler", "_result", "_problem", "_estimate"},
     "osqp": {"_projection"},
 }
 
