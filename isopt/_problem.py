@@ -14,8 +14,9 @@ import numpy as np
 from isopt._compiler.layout import Matrices
 from isopt._compiler.model import Compiled, Model
 from isopt._compiler.tree import dense
-from isopt._errors import AccuracyWarning
+from isopt._errors import AccuracyWarning, ModelError
 from isopt._inference.outcome import Outcome
+from isopt._result.diagnosis import diagnosed, refuse_exact_conflict
 from isopt._result.report import Standings
 from isopt._result.result import Result
 from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
@@ -94,6 +95,7 @@ class Problem:
         samples: int | None = None,
         tol: float | None = None,
         time_limit: float | None = None,
+        confidence: float | None = None,
         seed: int | np.random.Generator | None = None,
         start: Mapping[cp.Variable, Any] | None = None,
         method: DualAveraging | ProjectedSGD | None = None,
@@ -112,6 +114,8 @@ class Problem:
                 `tol`, or no limit with `time_limit`.
             tol: Stop once `result.gap` is below this, in the objective's units.
             time_limit: The most seconds to run for.
+            confidence: The probability with which all sampled limits should truly hold at once.
+                By default each binds at its estimate, and so is slightly exceeded half the time.
             seed: The same seed gives the same result; with a `start`, after the same earlier solve.
             start: `{variable: value}` for any of the variables and `mu`s; projected if it is not
                 feasible. The default method needs none, and `variable.value` is never read.
@@ -132,7 +136,8 @@ class Problem:
                 finite.
 
         Warns:
-            AccuracyWarning: If the status is `"optimal_inaccurate"` or `"unbounded"`.
+            AccuracyWarning: If the status is `"optimal_inaccurate"`, `"infeasible"` or
+                `"unbounded"`.
 
         Examples:
             >>> t = cp.Variable(name="t")
@@ -140,7 +145,7 @@ class Problem:
             >>> isopt.Problem(cp.Minimize(cost)).solve(tol=1e-4, seed=0).gap < 1e-4
             True
         """
-        options = Options(samples, tol, time_limit, seed, executor, checkpoint, verbose)
+        options = Options(samples, tol, time_limit, seed, executor, checkpoint, verbose, confidence)
         if callback is not None and not callable(callback):
             raise TypeError(f"`callback` must be a function of the result, not {callback!r}.")
         self._result = None
@@ -149,7 +154,7 @@ class Problem:
         theta, mu = _starts(start, compiled)
 
         def result_of(outcome: Outcome, stopped: bool = True) -> Result:
-            return Result(Snapshot(compiled, outcome, parameters), stopped)
+            return Result(diagnosed(Snapshot(compiled, outcome, parameters)), stopped)
 
         ending = loop.solve(
             compiled.program,
@@ -168,12 +173,13 @@ class Problem:
             ending.error.result = result_of(ending.outcome)
             raise ending.error
 
+        refuse_exact_conflict(compiled, ending.outcome)
         self._result = result = result_of(ending.outcome, ending.stopped)
         result._assign()
         if ending.outcome.warm_start is not None:
             self._past.appendleft((ending.outcome.point, ending.outcome.warm_start))
-        if result.status in ("optimal_inaccurate", "unbounded"):
-            warnings.warn("\n".join(ending.outcome.failed_checks), AccuracyWarning, stacklevel=2)
+        if result.status in ("optimal_inaccurate", "unbounded", "infeasible"):
+            warnings.warn("\n".join(result._outcome.failed_checks), AccuracyWarning, stacklevel=2)
         return result
 
     def _warm_start(self, start: Array) -> WarmStart | None:
@@ -190,6 +196,12 @@ def _textbook(method: DualAveraging | ProjectedSGD, compiled: Compiled) -> Metho
         raise TypeError(
             "`method` must be None, which tunes itself, or `isopt.DualAveraging(...)` or "
             f"`isopt.ProjectedSGD(...)`, not {method!r}."
+        )
+    if compiled.program.limits is not None or compiled.program.chance:
+        raise ModelError(
+            f"{type(method).__name__} follows sampled gradients and projects on a polyhedron, so "
+            "it cannot take a limit, a probability or a quantile. Leave out `method`, or move a "
+            "convex limit into the objective as a penalty."
         )
     theta, sampled = compiled.theta, compiled.program.sampled
     theta_shapes = tuple(v.shape for v in theta.variables if theta.columns[v.id].stop <= sampled)
@@ -242,9 +254,9 @@ def _flat_start(variable: cp.Variable, value: Any) -> Array:
 def _active_set(snapshot: Snapshot) -> str:
     """The inequalities that bind, each with how many of its entries do, for the progress bar."""
     binding = (
-        s.label + (f" ({s.active.sum()}/{s.owner.size})" if s.owner.size > 1 else "")
+        s.label + (f" ({s.active.sum()}/{s.size})" if s.size > 1 else "")
         for s in Standings(snapshot).all
-        if s.active.any() and not s.layout.polyhedron.equal[s.rows].all()
+        if s.active.any() and not s.equal
     )
     return "; ".join(binding) or "none"
 

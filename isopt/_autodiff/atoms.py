@@ -16,6 +16,7 @@ import numpy as np
 from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse, special
 
+from isopt._autodiff.cvxpy_internals import weighted_entries
 from isopt._autodiff.expressions import current_value, is_fixed, unpromoted
 from isopt._autodiff.linear import Broadcast, Cumsum, Gather, Matmul
 from isopt._autodiff.reductions import Axes, Reduce, Spectral, Total
@@ -190,7 +191,7 @@ def _ratio(lines: Array, sizes: Array) -> Array:
 def _geo_mean(atom: Any) -> Applied:
     axes = _axes(atom)
     weights = np.zeros(axes.lined[-1])
-    weights[getattr(atom, "_keep", slice(None))] = [float(weight) for weight in atom.w]
+    weights[weighted_entries(atom)] = [float(weight) for weight in atom.w]
 
     def mean(x: Array) -> Array:
         return np.prod(x**weights, -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -28,6 +29,24 @@ def parameters(expression: cp.Expression) -> list[cp.Parameter]:
     if not expression.args:
         return expression.parameters()
     return list({p.id: p for arg in operands(expression) for p in parameters(arg)}.values())
+
+
+def nodes(expression: cp.Expression) -> list[cp.Expression]:
+    """Each distinct node of the tree."""
+    found, stack = {}, [expression]
+    while stack:
+        if id(node := stack.pop()) not in found:
+            found[id(node)] = node
+            stack += operands(node)
+    return list(found.values())
+
+
+def replaced(node: cp.Expression, replace: Callable[[Any], Any]) -> cp.Expression:
+    """The expression with `replace(node)` for each outermost node where that is not None."""
+    if (new := replace(node)) is not None:
+        return new
+    args = [replaced(arg, replace) for arg in node.args]
+    return node if all(a is b for a, b in zip(args, node.args, strict=True)) else node.copy(args)
 
 
 def is_fixed(expression: cp.Expression) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from isopt._autodiff.rule import Factors, Rule, Shape, collapse
+from isopt._autodiff.sparsity import Colouring
 from isopt._errors import DomainError, OracleError
 from isopt._types import Array, Mask
 
@@ -36,7 +37,10 @@ class Slot:
 
 
 class Passes:
-    """The oracles of a tape. The first slots hold the variables, and `constants` fills others."""
+    """The oracles of a tape. The first slots hold the variables, and `constants` fills others.
+
+    With a `colouring`, values are (rows, entries), and a gradient is one array (rows, nonzeros).
+    """
 
     def __init__(
         self,
@@ -45,7 +49,9 @@ class Passes:
         constants: dict[int, Any],
         draws: dict[int, slice],
         output: int,
+        colouring: Colouring | None = None,
     ) -> None:
+        self.colouring = colouring
         self.slots, self.steps, self.draws, self.output = slots, steps, draws, output
         self.blank: list[Any] = [constants.get(slot) for slot in range(len(slots))]
         self.reverse = [
@@ -67,36 +73,54 @@ class Passes:
     def value(self, *arguments: Any) -> Array:
         """The loss at `(*values, x)`, with shape (rows,)."""
         *point, x = arguments
-        loss = self._forward(self.steps, point, x)[self.output]
-        return np.array(np.broadcast_to(loss.reshape(len(loss)), len(x)))
+        return self._loss(self._forward(self.steps, point, x), len(x))
 
     def grad(self, *arguments: Any) -> Array | tuple[Array, ...]:
         """A subgradient at `(*values, x)`: for each variable, an array (rows, *shape)."""
         *point, x = arguments
-        gradients = self._backward(self._forward(self.needed, point, x), len(point), len(x))
+        gradients = self._gradients(self._forward(self.needed, point, x), len(point), len(x))
         return gradients[0] if len(gradients) == 1 else gradients
 
     def joint(self, *arguments: Any) -> tuple[Array, tuple[Array, ...]]:
         """The loss, and a subgradient for each variable, from one forward pass."""
         *point, x = arguments
         values = self._forward(self.steps, point, x)
-        loss = values[self.output]
-        loss = np.array(np.broadcast_to(loss.reshape(len(loss)), len(x)))
-        return loss, self._backward(values, len(point), len(x))
+        return self._loss(values, len(x)), self._gradients(values, len(point), len(x))
 
-    def _backward(self, values: list[Any], count: int, rows: int) -> tuple[Array, ...]:
-        pulled: dict[int, Factors] = {self.output: (np.ones((1, *self.slots[self.output].shape)),)}
+    def _loss(self, values: list[Any], rows: int) -> Array:
+        loss = values[self.output]
+        if self.colouring is None:
+            return np.array(np.broadcast_to(loss.reshape(len(loss)), rows))
+        flat = loss.reshape(len(loss), -1, order="F")
+        return np.array(np.broadcast_to(flat, (rows, flat.shape[1])), order="C")
+
+    def _gradients(self, values: list[Any], count: int, rows: int) -> tuple[Array, ...]:
         with np.errstate(all="ignore"):  # the solver reports a gradient that is not finite
-            for step, varying in self.reverse:
-                outer, args = pulled.pop(step.slot), [values[arg] for arg in step.args]
-                values[step.slot] = None  # no later rule reads it, so its memory can serve again
-                for k, arg in varying:
-                    inner = step.rule.pull(k, outer, args)
-                    if arg in pulled:
-                        shape = self.slots[arg].shape
-                        inner = (collapse(pulled[arg], shape) + collapse(inner, shape),)
-                    pulled[arg] = inner
-            return tuple(self._rows(k, pulled.get(k), rows) for k in range(count))
+            if self.colouring is None:
+                pulled = self._backward(values, np.ones((1, *self.slots[self.output].shape)))
+                return tuple(self._rows(k, pulled.get(k), rows) for k in range(count))
+            nonzeros, start = np.empty((rows, self.colouring.entries.size)), 0
+            for seed, picks in zip(self.colouring.seeds, self.colouring.picks, strict=True):
+                pulled = self._backward(values.copy(), seed)
+                for k, entries in picks:
+                    gradient = collapse(pulled[k], self.slots[k].shape)
+                    found = gradient.reshape(len(gradient), -1)[:, entries]
+                    nonzeros[:, start : (start := start + found.shape[1])] = found
+            return (nonzeros,)
+
+    def _backward(self, values: list[Any], seed: Array) -> dict[int, Factors]:
+        """The derivative of the sum of `seed * output` in each variable that it holds."""
+        pulled: dict[int, Factors] = {self.output: (seed,)}
+        for step, varying in self.reverse:
+            outer, args = pulled.pop(step.slot), [values[arg] for arg in step.args]
+            values[step.slot] = None  # no later rule reads it, so its memory can serve again
+            for k, arg in varying:
+                inner = step.rule.pull(k, outer, args)
+                if arg in pulled:
+                    shape = self.slots[arg].shape
+                    inner = (collapse(pulled[arg], shape) + collapse(inner, shape),)
+                pulled[arg] = inner
+        return pulled
 
     def _rows(self, slot: int, factors: Factors | None, rows: int) -> Array:
         shape = self.slots[slot].shape

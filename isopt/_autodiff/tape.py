@@ -1,4 +1,4 @@
-"""Record a scalar CVXPY expression as a tape of batched NumPy rules."""
+"""Record a CVXPY expression as a tape of batched NumPy rules."""
 
 from __future__ import annotations
 
@@ -10,15 +10,17 @@ from functools import reduce
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
+from isopt._autodiff import sparsity
 from isopt._autodiff.atoms import ATOMS
-from isopt._autodiff.expressions import current_value, is_fixed, unpromoted
+from isopt._autodiff.expressions import current_value, is_fixed, parameters, unpromoted
 from isopt._autodiff.linear import Matmul
 from isopt._autodiff.passes import Passes, Slot, Step
 from isopt._autodiff.rule import Add, Entrywise, Multiply, Rule, Shape
 from isopt._autodiff.text import describe
 from isopt._errors import ModelError
-from isopt._types import Array
+from isopt._types import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +58,45 @@ class Tape:
         self._seen: dict[int, tuple[cp.Expression, _Scaled]] = {}
         self._output = self._settle(self._record(expression))
         self._seen.clear()
+        self.size = int(expression.size)
+        self.colouring = self._coloured(variables) if expression.size > 1 else None
 
     def bind(self) -> Passes:
         """The oracles, for the values that the parameters have now."""
         constants = {slot: current_value(*entry) for slot, entry in self._constants.items()}
-        return Passes(self._slots, self._steps, constants, self._draws, self._output)
+        return Passes(
+            self._slots, self._steps, constants, self._draws, self._output, self.colouring
+        )
+
+    def _coloured(self, variables: Sequence[cp.Variable]) -> sparsity.Colouring:
+        """The Jacobian's pattern, which holds for all values of the draws and the parameters."""
+        starts = np.cumsum([0, *(variable.size for variable in variables)])
+        reads = {
+            k: sparse.eye_array(variable.size, starts[-1], k=starts[k], dtype=bool, format="csr")
+            for k, variable in enumerate(variables)
+        }
+        for step in self._steps:
+            if self._slots[step.slot].varies:
+                shape, shapes = (
+                    self._slots[step.slot].shape,
+                    [self._slots[a].shape for a in step.args],
+                )
+                nonzeros = self._nonzeros(step) if step.rule.multilinear else {}
+                parts = [
+                    (sparsity.reads(step.rule, k, shapes, shape, nonzeros), reads[arg])
+                    for k, arg in enumerate(step.args)
+                    if arg in reads
+                ]
+                reads[step.slot] = sparsity.combined(parts, math.prod(shape))
+        shape = self._slots[self._output].shape
+        none = sparse.csr_array((math.prod(shape), starts[-1]), dtype=bool)
+        shapes = [variable.shape for variable in variables]
+        return sparsity.Colouring.of(reads.get(self._output, none), shape, shapes)
+
+    def _nonzeros(self, step: Step) -> dict[int, Mask]:
+        """Those of each argument that is made of numbers alone."""
+        fixed = {k: self._constants[a][0] for k, a in enumerate(step.args) if a in self._constants}
+        return {k: current_value(e)[0] != 0 for k, e in fixed.items() if not parameters(e)}
 
     def _record(self, expression: cp.Expression) -> _Scaled:
         if id(expression) not in self._seen:
@@ -151,28 +187,29 @@ class Tape:
 
 def exact_function(
     expression: cp.Expression, variables: Sequence[cp.Variable]
-) -> tuple[Callable[[Array], float], Callable[[Array], Array]]:
-    """The value and gradient of a scalar expression without draws, for the current parameters.
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """The flat value and the Jacobian of an expression without draws, for the current parameters.
 
     Both take the variables end to end, each in Fortran order, and ignore any further entries. The
-    gradient is finite on the edge of a domain.
+    Jacobian is finite on the edge of a domain.
     """
-    held = {variable.id for variable in expression.variables()}
     ends = np.cumsum([0, *(variable.size for variable in variables)]).tolist()
-    places = [(slice(*ends[k : k + 2]), v.shape) for k, v in enumerate(variables) if v.id in held]
-    passes = Tape(expression, [v for v in variables if v.id in held]).bind()
-    no_draw = np.zeros(1)
+    places = [(slice(*ends[k : k + 2]), v.shape) for k, v in enumerate(variables)]
+    passes, no_draw = Tape(expression, variables).bind(), np.zeros(1)
 
     def split(point: Array) -> list[Array]:
         return [point[columns].reshape(shape, order="F") for columns, shape in places]
 
-    def value(point: Array) -> float:
-        return float(passes.value(*split(point), no_draw)[0])
+    def value(point: Array) -> Array:
+        return passes.value(*split(point), no_draw).ravel()
 
-    def gradient(point: Array) -> Array:
-        total, parts = np.zeros(ends[-1]), passes.grad(*split(point), no_draw)
-        for (columns, _), part in zip(places, [parts] if len(places) == 1 else parts, strict=True):
-            total[columns] = part[0].ravel(order="F")
-        return total
+    def jacobian(point: Array) -> Array:
+        parts = passes.grad(*split(point), no_draw)
+        if passes.colouring is None:
+            parts = parts if isinstance(parts, tuple) else (parts,)
+            return np.concatenate([part.ravel(order="F") for part in parts])[None]
+        matrix = np.zeros((expression.size, ends[-1]))
+        matrix[passes.colouring.entries, passes.colouring.columns] = parts[0]
+        return matrix
 
-    return value, gradient
+    return value, jacobian

@@ -13,11 +13,9 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.real import real
-from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
-from cvxpy.lin_ops import lin_utils
-from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from scipy import sparse
 
+from isopt._autodiff import cvxpy_internals as internals
 from isopt._autodiff.text import describe
 from isopt._compiler.tree import constant, dense, is_linear_atom
 from isopt._errors import ModelError
@@ -64,10 +62,7 @@ def split(expression: cp.Expression, columns: Mapping[int, slice], width: int) -
     row = column = np.zeros(0, dtype=np.int64)
     data = np.zeros(0)
     if size:
-        backend = cp.CPP_CANON_BACKEND if graph.simple else cp.SCIPY_CANON_BACKEND
-        tensor = get_problem_matrix(
-            [root], total, graph.starts, {CONSTANT_ID: 1}, {CONSTANT_ID: 0}, size, backend
-        ).tocsc()  # one column: [matrix, weights, offset], flat in Fortran order
+        tensor = internals.coefficients(root, graph.starts, total, size, graph.simple)
         tensor.sum_duplicates()
         tensor.eliminate_zeros()
         column, row = np.divmod(tensor.indices.astype(np.int64), size)
@@ -116,21 +111,20 @@ class _Graph:
         self.simple = True  # whether the C++ back end, which is the quickest, can take it
 
     def convert(self, node: cp.Expression) -> Any:
-        supported = getattr(node, "_supports_cpp", lambda: True)()
-        self.simple = self.simple and supported and node.ndim <= 2 and node.size > 0
+        self.simple = self.simple and internals.is_simple(node)
         if isinstance(node, cp.Variable):
             if node.id not in self.columns:
                 raise ModelError(f"`{node.name()}` is not among this problem's variables.")
             self.starts[node.id] = self.columns[node.id].start
-            return lin_utils.create_var(node.shape, node.id)
+            return internals.unknown(node)
         if node.is_constant():
-            return cp.Constant(constant(node)).canonical_form[0]
+            return internals.known(constant(node))
         if not is_linear_atom(node):
             if node.id not in self.atoms:
                 self.atoms[node.id] = node
                 self.starts[node.id] = self.width
                 self.width += node.size
-            return lin_utils.create_var(node.shape, node.id)
+            return internals.unknown(node)
         if isinstance(node, DivExpression) and not dense(constant(node.args[1])).all():
             raise ModelError(f"`{describe(node)}` has a division by zero. Check its data.")
         if isinstance(node, cp.cumsum):
@@ -141,7 +135,7 @@ class _Graph:
         if isinstance(node, AddExpression | multiply | DivExpression):
             args = [_stretched(argument, node.shape) for argument in args]
         arguments = [self.convert(argument) for argument in args]
-        return node.graph_implementation(arguments, node.shape, node.get_data())[0]
+        return internals.applied(node, arguments)
 
 
 def _stretched(x: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:

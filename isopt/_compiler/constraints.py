@@ -8,12 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.constraints.constraint import Constraint
 from scipy import sparse
 
 from isopt._autodiff.text import describe
-from isopt._compiler.piecewise import Lifter, Pieces, curved_atom, union
+from isopt._compiler.piecewise import Lifter, Pieces, union
 from isopt._compiler.tree import constant, dense, survey
 from isopt._errors import ModelError
 
@@ -32,34 +32,32 @@ class Rows:
     auxiliaries: int = 0
 
 
-class Rule:
-    """One of the user's constraints, checked to describe a polyhedron."""
+def nonpositive(constraint: Constraint) -> tuple[cp.Expression, bool]:
+    """What a constraint says is at most zero, and whether it says that it is zero."""
+    if isinstance(constraint, SOC):
+        radius, vectors = constraint.args
+        norms = cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None)
+        return cp.reshape(norms, radius.shape, order="F") - radius, False
+    if not isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero):
+        raise ModelError(
+            f"The constraint `{describe(constraint)}` is a {type(constraint).__name__} "
+            "constraint, which isopt does not take. Write ==, <= or >= between expressions, or "
+            "a cp.SOC."
+        )
+    expression = -constraint.expr if isinstance(constraint, NonNeg) else constraint.expr
+    return expression, isinstance(constraint, Equality | Zero)
 
-    def __init__(self, constraint: Constraint) -> None:
-        self.constraint = constraint
+
+class Rule:
+    """One of the user's constraints, as a piecewise-linear `expression <= 0` or `== 0`."""
+
+    def __init__(self, constraint: Constraint, expression: cp.Expression, equal: bool) -> None:
+        self.constraint, self.expression, self.equal = constraint, expression, equal
         self.label = describe(constraint)
         where = f"The constraint `{self.label}`"
-        if not isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero):
-            raise ModelError(
-                f"{where} is a {type(constraint).__name__} constraint, which is not polyhedral. "
-                "isopt takes ==, <= and >= between affine or piecewise-linear expressions."
-            )
-        self.equal = isinstance(constraint, Equality | Zero)
-        self.expression = -constraint.expr if isinstance(constraint, NonNeg) else constraint.expr
-        contents = survey(self.expression, where)
+        contents = survey(expression, where)
         self.variables, self.parameters = contents.variables, contents.parameters
-        if contents.expectations:
-            raise ModelError(
-                f"{where} holds the expectation `{describe(contents.expectations[0])}`. "
-                "Expectations belong in the objective: add a multiple of it there, as a penalty."
-            )
-        if (atom := curved_atom(self.expression)) is not None:
-            raise ModelError(
-                f"{where} is not polyhedral, because of `{describe(atom)}`. Use affine or "
-                "piecewise-linear atoms (abs, max, norm1, norm_inf, sum_largest), or move it into "
-                "the objective as a penalty."
-            )
-        if not constraint.is_dcp():
+        if not (expression.is_affine() if equal else expression.is_convex()):
             raise ModelError(
                 f"{where} is not convex by CVXPY's rules, so it need not describe a polyhedron. "
                 "Write affine == affine, or convex <= concave"

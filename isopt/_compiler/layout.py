@@ -36,6 +36,7 @@ class Origin:
     rows: Index
     entries: Index
     lifted: bool
+    limit: cp.Expression | None = None  # what a limit says is at most zero
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import cvxpy as cp
 import numpy as np
 
+from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end
 from isopt._compiler.constraints import (
     Rows,
@@ -19,14 +20,19 @@ from isopt._compiler.constraints import (
     bound_parameters,
     check_attributes,
     checked_constraints,
+    finite,
+    nonpositive,
 )
-from isopt._compiler.layout import Layout, Matrices, assemble, inequalities
+from isopt._compiler.layout import Layout, Matrices, Origin, assemble, inequalities
+from isopt._compiler.limits import Limit, Sides, Stacked, stack, with_binding_probabilities
 from isopt._compiler.memory import check_size
 from isopt._compiler.objective import Objective, Terms
+from isopt._compiler.piecewise import Lifter, curved_atom, union
+from isopt._compiler.stand_ins import StandIns
 from isopt._compiler.streams import Draws
-from isopt._compiler.tree import dense
+from isopt._compiler.tree import dense, survey, walk
 from isopt._errors import ModelError
-from isopt._evaluation.program import Program
+from isopt._evaluation.program import Exact, Program
 from isopt._model.expectation import Expectation
 from isopt._types import Array
 
@@ -43,6 +49,9 @@ class Compiled:
     sign: int
     expectations: tuple[Expectation, ...]  # in the order of `program.terms`
     labels: dict[int, tuple[str, ...]]  # names for a variable's entries, by its id
+    limits: tuple[Origin, ...]  # their rows are numbered on from those of `theta`
+    stand_ins: dict[int, cp.Expression]  # for the other expectations, by id
+    stated: tuple[Expectation, ...]  # both kinds
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -53,22 +62,30 @@ class Model:
     """An objective and constraints. Construction checks all that parameters cannot change."""
 
     def __init__(self, objective: Any, constraints: Any = ()) -> None:
-        # These come first: with a CVaR among them, an objective that holds none is not the fault.
-        given = checked_constraints(constraints)
-        rules = [Rule(c) for c in given]
-        self._objective = Objective(objective)
-        self._draws = Draws(self._objective.expectations)
+        self._stand_ins = StandIns()
+        self.constraints = given = checked_constraints(constraints)
+        stated = [self._read(constraint) for constraint in given]
+        self._limits = [item for item in stated if isinstance(item, Limit)]
+        self._objective = Objective(objective, self._stand_ins)
+        parts = self._objective, *self._limits
+        # A run needs draws, so a model whose means are all known keeps one of them.
+        found = [e for part in parts for e in part.expectations] or self._stand_ins.exact[:1]
+        if not found:
+            raise ModelError(
+                "The problem holds no expectation, so there is nothing to sample. Solve it with "
+                "cp.Problem, or add a term with isopt.Expectation, isopt.mean or isopt.cvar."
+            )
+        self._draws = Draws(list({e.id: e for e in found}.values()))
         families = self._draws.families
         own = [item for family in families for item in checked_constraints(family.constraints)]
-        rules += [Rule(c) for c in checked_constraints([*given, *own])[len(given) :]]
+        stated += map(self._read, checked_constraints([*given, *own])[len(given) :])
         mus = [family.mu for family in families]
-        on_theta, on_mu = _separate(rules, self._objective.variables, mus)
-        self._theta = theta = _Set(self._objective.variables, on_theta)
-        self._mu = _Set(mus, on_mu)
-        build = partial(Terms, self._objective, theta.columns, theta.width)
-        self._terms = _Cached(build, self._objective.parameters)
+        decisions = [variable for part in (*found, *parts) for variable in _variables(part)]
+        on_theta, on_mu = _separate([s for s in stated if isinstance(s, Rule)], decisions, mus)
+        self._theta, self._mu = _Set(decisions, on_theta), _Set(mus, on_mu)
+        self._parts = _Cached(self._sorted, [p for part in parts for p in part.parameters])
+        self._last: tuple[_Parts, Layout, Exact, Stacked] | None = None
         self._compiled: Compiled | None = None
-        self._compiled_terms: Terms | None = None
 
     def compile(self) -> Compiled:
         """The model at the parameters' current values."""
@@ -82,27 +99,77 @@ class Model:
         for parameter in (p for e in expectations if e._generated for p in e.parameters()):
             if not getattr(parameter, "_is_random", False):
                 _value(parameter)
-        oracles = {expectation.id: expectation._oracles() for expectation in expectations}
-        terms = self._terms.get()
-        theta, mu = self._theta.layout([terms.rows]), self._mu.layout([])
-
-        last = self._compiled
-        if last and terms is self._compiled_terms and theta is last.theta:
-            exact = last.program.exact
-            pairs = zip(expectations, last.program.terms, strict=True)
-            if mu is last.mu and all(oracles[e.id][:2] == (t.grad, t.value) for e, t in pairs):
-                return last
-        else:
-            exact = terms.exact(theta.polyhedron)
-        streams = self._draws.streams(theta.columns, oracles)
-        weights = np.array([terms.weights[e.id] for e in expectations], float)
+        parts = self._parts.get()
+        theta, mu = self._theta.layout([parts.rows]), self._mu.layout([])
+        if self._last is None or self._last[:2] != (parts, theta):
+            stacked = stack(parts.sides, expectations, parts.columns, theta.polyhedron)
+            self._last = parts, theta, parts.objective.exact(theta.polyhedron), stacked
+        elif (
+            self._compiled
+            and self._compiled.mu is mu
+            and not any(e._generated for e in expectations)
+        ):
+            return self._compiled
+        exact, stacked = self._last[2:]
+        for expectation in expectations:
+            expectation._confine(theta.columns, *theta.polyhedron.bounds)
+        weights = [parts.objective.weights.get(e.id, np.zeros(e.size)) for e in expectations]
         program = Program(
-            theta.polyhedron, mu.polyhedron, exact, weights, streams, self._theta.width
+            theta.polyhedron,
+            mu.polyhedron,
+            exact,
+            np.concatenate(weights),
+            self._draws.streams(theta.columns),
+            self._theta.width,
+            stacked.limits,
         )
-        sign, labels = self._objective.sign, self._draws.labels()
-        self._compiled = Compiled(program, theta, mu, sign, expectations, labels)
-        self._compiled_terms = terms
+        self._compiled = Compiled(
+            with_binding_probabilities(program),
+            theta,
+            mu,
+            self._objective.sign,
+            expectations,
+            self._labels(),
+            stacked.origins,
+            self._stand_ins.made,
+            (*expectations, *self._stand_ins.exact, *self._stand_ins.measures),
+        )
         return self._compiled
+
+    def _read(self, constraint: cp.Constraint) -> Rule | Limit:
+        expression, equal = nonpositive(constraint)
+        survey(expression, f"The constraint `{describe(constraint)}`")
+        expression = self._stand_ins.rewritten(expression, True)
+        sampled = any(isinstance(node, Expectation) for node in walk(expression))
+        kind = Limit if sampled or curved_atom(expression) is not None else Rule
+        return kind(constraint, expression, equal)
+
+    def _sorted(self) -> _Parts:
+        width = self._theta.width
+        lifter = Lifter(self._theta.columns, width)
+        objective = Terms(self._objective, lifter)
+        sides = [Sides(limit, lifter) for limit in self._limits]
+        definitions = tuple(finite(part, "the objective") for part in lifter.definitions)
+        rows = Rows(None, "", union([], width), False, definitions, lifter.width - width)
+        return _Parts(objective, sides, lifter.columns, rows)
+
+    def _labels(self) -> dict[int, tuple[str, ...]]:
+        known = {key: names for e in self._stand_ins.exact for key, names in e._labels().items()}
+        return known | self._draws.labels()
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    """The objective and the limits, whose auxiliary columns come straight after the declared."""
+
+    objective: Terms
+    sides: list[Sides]
+    columns: Mapping[int, slice]
+    rows: Rows  # that define the auxiliaries
+
+
+def _variables(part: Expectation | Objective | Limit) -> Sequence[cp.Variable]:
+    return part.variables() if isinstance(part, Expectation) else part.variables
 
 
 class _Cached(Generic[T]):
@@ -168,9 +235,9 @@ def _separate(
     for mu in mus:
         if mu.id in decided:
             raise ModelError(
-                f"`{mu.name()}` is a family's mu, but it appears in the objective or among an "
-                "expectation's variables. It only steers the sampling, and isopt tunes it: "
-                "use it in constraints alone."
+                f"`{mu.name()}` is a family's mu, but it appears in the objective, in a limit or "
+                "among an expectation's variables. It only steers the sampling, and isopt tunes "
+                "it: use it in linear constraints alone."
             )
     reached = {mu.id: mu for mu in mus}  # the mu that each variable of M is tied to
     left, on_mu = list(rules), set()

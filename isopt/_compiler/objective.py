@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +14,14 @@ from scipy import sparse
 
 from isopt._autodiff.text import describe
 from isopt._compiler.affine import is_full, split, widen
-from isopt._compiler.constraints import Rows, finite
 from isopt._compiler.piecewise import (
     Lifter,
     curved_atom,
-    is_piecewise_atom,
     orientation,
     reduction,
-    union,
 )
-from isopt._compiler.smooth import check_differentiable, smooth_function
+from isopt._compiler.smooth import Smoother, smooth_function
+from isopt._compiler.stand_ins import StandIns
 from isopt._compiler.tree import constant, dense, exponent, is_linear_atom, survey, walk
 from isopt._errors import ModelError
 from isopt._evaluation.program import Exact
@@ -36,65 +33,59 @@ from isopt._types import Array
 class Objective:
     """The user's objective, checked, as an expression to minimise."""
 
-    def __init__(self, objective: Any) -> None:
+    def __init__(self, objective: Any, stand_ins: StandIns) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise ModelError(
                 "The objective must be cp.Minimize(...) or cp.Maximize(...), "
                 f"not {type(objective).__name__}."
             )
-        expression = objective.args[0]
-        contents = survey(expression, "The objective")
-        if not contents.expectations:
-            raise ModelError(
-                "The objective holds no expectation, so there is nothing to sample. Solve it with "
-                "cp.Problem, or add a term with isopt.Expectation, isopt.mean or isopt.cvar."
-            )
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+        survey(objective.args[0], "The objective")
+        expression = stand_ins.rewritten(objective.args[0], False, self.sign)
+        contents = survey(expression, "The objective")
         self.expression = expression if self.sign > 0 else -expression
         self.expectations, self.parameters = contents.expectations, contents.parameters
-        sampled = [variable for term in self.expectations for variable in term.variables()]
-        self.variables = tuple({v.id: v for v in (*sampled, *contents.variables)}.values())
-        _check_linear_in_expectations(expression)
-        if not objective.is_dcp():
-            raise ModelError(self._wrong_curvature(expression))
+        self.variables = contents.variables
+        check_linear_in_expectations(expression, "The objective")
+        if not self.expression.is_convex():
+            verb, wanted = ("Minimize", "convex") if self.sign > 0 else ("Maximize", "concave")
+            term, remedy = wrong_curvature(expression, self.sign)
+            raise ModelError(
+                f"cp.{verb} needs a {wanted} objective, but `{term}` is not {wanted} "
+                f"by CVXPY's rules. {remedy}"
+            )
 
-    def _wrong_curvature(self, expression: cp.Expression) -> str:
-        verb, wanted = ("Minimize", "convex") if self.sign > 0 else ("Maximize", "concave")
-        terms = expression.args if isinstance(expression, AddExpression) else [expression]
-        term = next((t for t in terms if not (self.sign * t).is_convex()), expression)
-        contents = survey(term, "The objective")
-        unsigned = [p for p in contents.parameters if not (p.is_nonneg() or p.is_nonpos())]
-        if unsigned:
-            remedy = f"Declare the sign of `{unsigned[0].name()}`, as with nonneg=True."
-        elif any(not expectation._generated for expectation in contents.expectations):
-            remedy = 'Check its sign, and the `curvature` of the Expectation (by default "convex").'
-        else:
-            remedy = "Check its sign, or write it with other atoms."
-        return (
-            f"cp.{verb} needs a {wanted} objective, but `{describe(term)}` is not {wanted} "
-            f"by CVXPY's rules. {remedy}"
-        )
+
+def wrong_curvature(expression: cp.Expression, sign: int) -> tuple[str, str]:
+    """The term that keeps a multiple of the expression from being convex, and the remedy."""
+    terms = expression.args if isinstance(expression, AddExpression) else [expression]
+    term = next((t for t in terms if not (sign * t).is_convex()), expression)
+    contents = survey(term, "The model")
+    unsigned = [p for p in contents.parameters if not (p.is_nonneg() or p.is_nonpos())]
+    if unsigned:
+        remedy = f"Declare the sign of `{unsigned[0].name()}`, as with nonneg=True."
+    elif any(not expectation._generated for expectation in contents.expectations):
+        remedy = 'Check its sign, and the `curvature` of the Expectation (by default "convex").'
+    else:
+        remedy = "Check its sign, or write it with other atoms."
+    return describe(term), remedy
 
 
 class Terms:
     """An objective at the current values of its parameters, sorted by kind of term.
 
     Attributes:
-        weights: Each expectation's multiple, by its id.
-        rows: What defines the auxiliary columns, which must come straight after the declared ones.
+        weights: Each expectation's multiples, by its id.
     """
 
-    def __init__(self, objective: Objective, columns: Mapping[int, slice], width: int) -> None:
-        self.weights = {expectation.id: 0.0 for expectation in objective.expectations}
-        self._lifter = lifter = Lifter(columns, width)
+    def __init__(self, objective: Objective, lifter: Lifter) -> None:
+        self.weights = {e.id: np.zeros(e.size) for e in objective.expectations}
+        self._lifter, self._smoother = lifter, Smoother(lifter, "The objective holds")
         self._linear: list[Array] = []
         self._constant = 0.0
         self._squares: list[_Square] = []
         self._smooth: list[cp.Expression] = []
-        self._originals: dict[int, cp.Expression] = {}  # for messages, by a rewritten atom's id
         self._add(objective.expression)
-        definitions = tuple(finite(part, "the objective") for part in lifter.definitions)
-        self.rows = Rows(None, "", union([], width), False, definitions, lifter.width - width)
 
     def exact(self, theta: Polyhedron) -> Exact:
         """The exact part over the columns of Θ, on which it must be differentiable."""
@@ -109,15 +100,17 @@ class Terms:
             linear += matrix.T @ (square.middle @ square.offset + square.offset @ square.middle)
             total += square.offset @ (square.middle @ square.offset)
         data = [] if quadratic is None else quadratic.data
-        if not np.isfinite(np.concatenate([[total], linear, data, [*self.weights.values()]])).all():
+        if not np.isfinite(np.concatenate([[total], linear, data, *self.weights.values()])).all():
             raise _not_finite()
         quadratic = None if quadratic is None else sparse.csr_array(quadratic)
         if not self._smooth:
             return Exact(float(total), linear, quadratic)
         rest = sum(self._smooth[1:], self._smooth[0])
-        check_differentiable(rest, self._lifter, theta, self._originals)
-        value, gradient = smooth_function(rest, self._lifter.columns, size)
-        return Exact(float(total), linear, quadratic, value, gradient)
+        self._smoother.check(rest, theta)
+        value, jacobian = smooth_function(rest, self._lifter.columns, size)
+        return Exact(
+            float(total), linear, quadratic, lambda x: float(value(x)[0]), lambda x: jacobian(x)[0]
+        )
 
     def _add(self, expression: cp.Expression) -> None:
         parts = split(expression, self._lifter.columns, self._lifter.width)
@@ -131,7 +124,7 @@ class Terms:
             raise _not_finite()
         for atom, weights in zip(parts.atoms, np.split(all_weights, ends[:-1]), strict=True):
             if isinstance(atom, Expectation):
-                self.weights[atom.id] += float(weights[0])
+                self.weights[atom.id] += weights
             elif weights.any():
                 self._add_atom(atom, weights)
 
@@ -141,7 +134,7 @@ class Terms:
             bound = self._lifter.bound(self._lifter.atom_pieces(atom).gather(used), len(used))
             self._add(orientation(atom) * weights[used] @ bound)
             return
-        atom = self._without_kinks(atom)
+        atom = self._smoother.without_kinks(atom)
         middle = _middle(atom, weights)
         if middle is not None:
             inner = split(atom.args[0], self._lifter.columns, self._lifter.width)
@@ -152,25 +145,6 @@ class Terms:
             self._smooth.append(weights[used] @ cp.vec(atom, order="F")[used])
         else:
             self._smooth.append(cp.sum(cp.multiply(weights.reshape(atom.shape, order="F"), atom)))
-
-    def _without_kinks(self, node: cp.Expression) -> cp.Expression:
-        """The node with numbers for parameters, and auxiliaries for piecewise-linear atoms.
-
-        CVXPY's rules make the objective monotone in each such atom, so its bound ends up tight.
-        """
-        if isinstance(node, cp.Variable):
-            return node
-        if node.is_constant():
-            return cp.Constant(constant(node))
-        if is_piecewise_atom(node) and curved_atom(node) is None:
-            return self._lifter.lift(node)
-        inner = node.args[0]
-        if exponent(node) == 2 and isinstance(inner, cp.Pnorm) and inner.p == 2 and inner.size == 1:
-            squares = cp.sum_squares(self._without_kinks(inner.args[0]))
-            return cp.reshape(squares, node.shape, order="F") if node.shape else squares
-        copy = node.copy([self._without_kinks(argument) for argument in node.args])
-        self._originals[copy.id] = node
-        return copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,14 +188,14 @@ def _not_finite() -> ModelError:
     )
 
 
-def _check_linear_in_expectations(expression: cp.Expression) -> None:
+def check_linear_in_expectations(expression: cp.Expression, where: str) -> None:
     for node in walk(expression):
         if isinstance(node, Expectation) or not node.args or is_linear_atom(node):
             continue
         inner = next((n for n in walk(node) if isinstance(n, Expectation)), None)
         if inner is not None:
             raise ModelError(
-                f"The expectation `{describe(inner)}` stands inside `{describe(node)}`. The "
-                "objective may only add up constant multiples of expectations; a function of one "
+                f"The expectation `{describe(inner)}` stands inside `{describe(node)}`. {where} "
+                "may only add up constant multiples of expectations; a function of one "
                 "has no unbiased gradient. Move the function inside the loss, if that is meant."
             )

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from scipy import sparse
 
+from isopt._autodiff.cvxpy_internals import EPIGRAPHS
 from isopt._compiler.affine import broadcast, split, widen
 from isopt._compiler.tree import is_linear_atom
 from isopt._types import Array, Index
@@ -54,7 +54,7 @@ def union(parts: Sequence[Pieces], width: int) -> Pieces:
 
 
 def is_piecewise_atom(node: cp.Expression) -> bool:
-    return isinstance(node, tuple(CANON_METHODS)) and not is_linear_atom(node)
+    return isinstance(node, tuple(EPIGRAPHS)) and not is_linear_atom(node)
 
 
 def curved_atom(expression: cp.Expression) -> cp.Expression | None:
@@ -157,7 +157,7 @@ class Lifter:
             return self.pieces(cp.sum(cp.abs(x), axis=atom.axis))
         if isinstance(atom, cp.sum_largest):
             return self.pieces(self._sum_largest(atom))
-        stand_in, constraints = CANON_METHODS[type(atom)](atom, atom.args)
+        stand_in, constraints = EPIGRAPHS[type(atom)](atom, atom.args)
         for constraint in constraints:
             for variable in constraint.variables():
                 if variable.id not in self.columns:

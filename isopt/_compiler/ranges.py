@@ -1,4 +1,4 @@
-"""Proving that an expression stays non-negative, or away from zero, on a polyhedron."""
+"""Proving that an expression stays non-negative on a polyhedron."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
-from isopt._compiler.affine import is_full, split
+from isopt._compiler.affine import split
 from isopt._projection.polyhedron import Polyhedron
-from isopt._types import Array, Index
+from isopt._types import Array
 
 ROUND_OFF = 1e-9  # of a linear program's value, beside the size of the terms in it
-MISFIT = 1e-6  # a relative residual that round-off does not explain
 
 
 class Ranges:
@@ -31,23 +30,6 @@ class Ranges:
         margin = ROUND_OFF * terms
         doubtful = np.flatnonzero(~(self._quick_least(matrix) + offset >= -margin)).tolist()
         return all(self._least(matrix, row) + offset[row] >= -margin[row] for row in doubtful)
-
-    def can_vanish(self, expression: cp.Expression, groups: Index) -> bool:
-        """Whether all the entries of some group may be zero at once."""
-        parts, theta = split(expression, self._columns, self._theta.size), self._theta
-        if parts.atoms:
-            away = (self.least(expression) > 0) | (self.least(-expression) > 0)
-            return not np.bincount(groups, away).all()
-        for group in range(groups.max() + 1):
-            (rows,) = np.nonzero(groups == group)
-            pinned = Polyhedron(
-                sparse.vstack([theta.A, parts.matrix[rows]], format="csr"),
-                np.concatenate([theta.b, -parts.offset[rows]]),
-                np.concatenate([theta.equal, np.ones(len(rows), dtype=bool)]),
-            )
-            if not _is_empty(pinned):
-                return True
-        return False
 
     def least(self, expression: cp.Expression) -> Array:
         """A lower bound on each flat entry."""
@@ -100,18 +82,6 @@ class Ranges:
         rates = (matrix[:, used] @ sparse.diags_array(1 / budget[used])).min(axis=1).toarray()
         harm = np.minimum(rates.ravel(), 0) * (theta.b[longest] - spent)
         return np.maximum(least, matrix[:, used] @ lower[used] + harm)
-
-
-def _is_empty(polyhedron: Polyhedron) -> bool:
-    # Many dense equalities make a slow linear program, but least squares often refutes them.
-    (rows,) = np.nonzero(polyhedron.equal)
-    if is_full(polyhedron.A[rows]):
-        lengths = polyhedron.lengths(polyhedron.units)[rows]
-        A = polyhedron.rows(rows) / polyhedron.units / lengths[:, None]
-        b = polyhedron.b[rows] / lengths
-        if np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b) > MISFIT * np.linalg.norm(b):
-            return True
-    return polyhedron.extent(np.zeros(polyhedron.size))[0] == np.inf
 
 
 def _least_in_box(matrix: sparse.csr_array, lower: Array, upper: Array) -> Array:

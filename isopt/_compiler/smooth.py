@@ -1,7 +1,8 @@
-"""The part of an objective that is neither quadratic nor piecewise linear."""
+"""The part of an objective or of a limit that is neither quadratic nor piecewise linear."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 
 import cvxpy as cp
@@ -9,12 +10,13 @@ import numpy as np
 from cvxpy.constraints import Inequality
 from scipy import sparse
 
+from isopt._autodiff import cvxpy_internals as internals
 from isopt._autodiff.tape import exact_function
 from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end, split
-from isopt._compiler.piecewise import Lifter, is_piecewise_atom, reduction
+from isopt._compiler.piecewise import Lifter, curved_atom, is_piecewise_atom
 from isopt._compiler.ranges import Ranges
-from isopt._compiler.tree import exponent, is_linear_atom, walk
+from isopt._compiler.tree import constant, exponent, is_linear_atom, walk
 from isopt._errors import ModelError
 from isopt._projection.polyhedron import Polyhedron
 from isopt._types import Array
@@ -28,72 +30,93 @@ SMOOTH = frozenset(
 EDGE = 1e-12  # CVXPY has no gradient on the edge of a domain, so it is asked this far inside
 
 
-def check_differentiable(
-    expression: cp.Expression,
-    lifter: Lifter,
-    theta: Polyhedron,
-    originals: Mapping[int, cp.Expression],
-) -> None:
-    """Refuse an expression that has a kink on Θ, or that is not defined on all of it."""
-    ranges = Ranges(theta, lifter.columns)
-    atoms = [n for n in walk(expression) if n.args and not (n.is_constant() or is_linear_atom(n))]
-    flattened = {id(a.args[0]) for a in atoms if isinstance(a, cp.huber) or (exponent(a) or 0) > 1}
-    for atom in reversed(atoms):  # the innermost fault is the clearest
-        name = describe(originals.get(atom.id, atom))
-        if is_piecewise_atom(atom):
-            raise ModelError(
-                f"The objective's `{name}` is not differentiable, nor piecewise linear, since it "
-                "has a curved argument. Smooth it (cp.huber, cp.log_sum_exp), or move it inside "
-                "an expectation, where a subgradient will do."
-            )
-        if not any(kind.__name__.lower() in SMOOTH for kind in type(atom).__mro__):
-            raise ModelError(
-                f"The objective's `{name}` is not affine, quadratic or piecewise linear, and isopt "
-                "cannot show that it is differentiable on the feasible set. Move it inside an "
-                "Expectation's oracle, where a subgradient will do."
-            )
-        for rule in atom._domain():
-            if not (isinstance(rule, Inequality) and ranges.is_nonneg(-rule.expr)):
-                original = originals.get(atom.id, atom)
-                needs = " and ".join(f"`{describe(rule)}`" for rule in original._domain())
-                lifted = any(v.id in lifter.auxiliaries for v in atom.variables())
+class Smoother:
+    """Takes the kinks out of curved atoms, and checks what is left.
+
+    Args:
+        subject: Begins a message about one of the atoms.
+    """
+
+    def __init__(self, lifter: Lifter, subject: str) -> None:
+        self._lifter, self._subject = lifter, subject
+        self._originals: dict[int, cp.Expression] = {}  # for messages, by a rewritten atom's id
+
+    def without_kinks(self, node: cp.Expression) -> cp.Expression:
+        """The node with numbers for parameters, and auxiliaries for piecewise-linear atoms.
+
+        CVXPY's rules make the whole monotone in each such atom, so its bound ends up tight.
+        """
+        if isinstance(node, cp.Variable):
+            return node
+        if node.is_constant():
+            return cp.Constant(constant(node))
+        if is_piecewise_atom(node) and curved_atom(node) is None:
+            return self._lifter.lift(node)
+        inner = node.args[0]
+        if exponent(node) == 2 and isinstance(inner, cp.Pnorm) and inner.p == 2 and inner.size == 1:
+            squares = cp.sum_squares(self.without_kinks(inner.args[0]))
+            return cp.reshape(squares, node.shape, order="F") if node.shape else squares
+        copy = node.copy([self.without_kinks(argument) for argument in node.args])
+        self._originals[copy.id] = node
+        return copy
+
+    def check(self, expression: cp.Expression, theta: Polyhedron) -> None:
+        """Refuse an expression that has a kink on Θ, or that is not defined on all of it."""
+        ranges = Ranges(theta, self._lifter.columns)
+        atoms = [
+            n for n in walk(expression) if n.args and not (n.is_constant() or is_linear_atom(n))
+        ]
+        for atom in reversed(atoms):  # the innermost fault is the clearest
+            original = self._originals.get(atom.id, atom)
+            subject = f"{self._subject} `{describe(original)}`, which"
+            if is_piecewise_atom(atom):
                 raise ModelError(
-                    f"The objective's `{name}` is not differentiable, because of the piecewise-"
-                    "linear atom in it. Put a new variable in that atom's place, and bound it by "
-                    "the atom and by zero in the constraints."
-                    if lifted
-                    else f"The objective's `{name}` is defined only where {needs}, and isopt "
-                    "cannot show that the constraints imply that. Add linear constraints that do."
+                    f"{subject} is not differentiable, nor piecewise linear, since it has a curved "
+                    "argument. Smooth it (cp.huber, cp.log_sum_exp), or bound each of its "
+                    "arguments by a new variable in the constraints."
                 )
-        is_norm = isinstance(atom, cp.Pnorm) and atom.p > 1 and id(atom) not in flattened
-        if is_norm and ranges.can_vanish(atom.args[0], reduction(atom)):
+            if not any(kind.__name__.lower() in SMOOTH for kind in type(atom).__mro__):
+                raise ModelError(
+                    f"{subject} is not affine, quadratic or piecewise linear, and isopt cannot "
+                    "show that it is differentiable on the feasible set. Move it inside an "
+                    "Expectation's oracle, where a subgradient will do."
+                )
+            rules = internals.domain(atom)
+            if all(isinstance(rule, Inequality) and ranges.is_nonneg(-rule.expr) for rule in rules):
+                continue
+            if any(v.id in self._lifter.auxiliaries for v in atom.variables()):
+                raise ModelError(
+                    f"{subject} is not differentiable, because of the piecewise-linear atom in it. "
+                    "Put a new variable in that atom's place, and bound it by the atom and by zero "
+                    "in the constraints."
+                )
+            needs = " and ".join(f"`{describe(rule)}`" for rule in internals.domain(original))
             raise ModelError(
-                f"The objective's `{name}` is not differentiable where its argument is zero, and "
-                "the constraints allow that. Use cp.sum_squares, cp.norm1 or cp.huber, or add "
-                "constraints that keep it from zero."
+                f"{subject} is defined only where {needs}, and isopt cannot show that the "
+                "constraints imply that. Add linear constraints that do."
             )
 
 
 def smooth_function(
     expression: cp.Expression, columns: Mapping[int, slice], size: int
-) -> tuple[Callable[[Array], float], Callable[[Array], Array]]:
-    """The value and gradient of a scalar expression, as functions of a whole point."""
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """The flat value and the Jacobian of an expression, as functions of a whole point."""
     variables = expression.variables()
     index = np.concatenate([np.arange(size)[columns[variable.id]] for variable in variables])
-    chain = _Chain(expression, end_to_end(variables), len(index))
+    chain = functools.cache(lambda: _Chain(expression, end_to_end(variables), len(index)))
     try:
-        value, gradient = exact_function(expression, variables)
+        value, jacobian = exact_function(expression, variables)
     except ModelError:
-        value, gradient = chain.total, chain.gradient
+        value, jacobian = chain().value, chain().jacobian
 
-    def whole_gradient(point: Array) -> Array:
-        whole = np.zeros(size)
-        whole[index] = gradient(point[index])
+    def whole_jacobian(point: Array) -> Array:
+        whole = np.zeros((expression.size, size))
+        whole[:, index] = jacobian(point[index])
         if not np.isfinite(whole).all():  # as for x² / y at y = 0
-            whole[index] = chain.gradient(point[index])
+            whole[:, index] = chain().jacobian(point[index])
         return whole
 
-    return lambda point: float(value(point[index])), whole_gradient
+    return lambda point: value(point[index]), whole_jacobian
 
 
 class _Chain:
@@ -105,13 +128,13 @@ class _Chain:
         self._edges = [_edges(atom) for atom in parts.atoms]
         self._shape = expression.shape
 
-    def total(self, point: Array) -> float:
+    def value(self, point: Array) -> Array:
         with np.errstate(all="ignore"):
-            return float(self._value(point).item())
+            return self._value(point).ravel(order="F")
 
-    def gradient(self, point: Array) -> Array:
+    def jacobian(self, point: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._pull(point, np.ones(1))
+            return np.array([self._pull(point, row) for row in np.eye(self._parts.offset.size)])
 
     def _value(self, point: Array) -> Array:
         parts = self._parts
@@ -129,7 +152,7 @@ class _Chain:
             return total
         shares = np.split(weights @ parts.weights, np.cumsum([a.size for a in parts.atoms])[:-1])
         for place, (atom, share) in enumerate(zip(parts.atoms, shares, strict=True)):
-            jacobians = atom._grad(self._inputs(place, point, EDGE))
+            jacobians = internals.jacobians(atom, self._inputs(place, point, EDGE))
             for x, chain, jacobian in zip(
                 atom.args, self._arguments[place], jacobians, strict=False
             ):
@@ -148,7 +171,7 @@ class _Chain:
 def _edges(atom: cp.Expression) -> list[float]:
     """The least value that each argument may take."""
     edges = [-np.inf] * len(atom.args)
-    for rule in atom._domain():
+    for rule in internals.domain(atom):
         edge, bounded = rule.args
         place = next((i for i, x in enumerate(atom.args) if x is bounded), 0)
         edges[place] = float(np.max(edge.value))

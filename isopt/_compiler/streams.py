@@ -8,12 +8,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from isopt._autodiff.text import describe
 from isopt._compiler.affine import end_to_end
 from isopt._errors import ModelError
-from isopt._evaluation.program import Argument, Stream, Tail, Term
+from isopt._evaluation.program import Stream, Term
 from isopt._model import sources
-from isopt._model.expectation import Expectation, Oracles, Shared
+from isopt._model.expectation import Expectation, Shared
 from isopt._model.family import Family
 from isopt._sampling.blocks import Block, Chosen
 
@@ -51,29 +50,12 @@ class Draws:
         self._groups = self._grouped(expectations)
         self.expectations = tuple(e for group in self._groups for e in group.expectations)
 
-    def streams(
-        self,
-        columns: Mapping[int, slice],
-        oracles: Mapping[int, Oracles],
-    ) -> tuple[Stream, ...]:
-        """The streams, given each variable's columns and each expectation's oracles."""
+    def streams(self, columns: Mapping[int, slice]) -> tuple[Stream, ...]:
+        """The streams at the parameters' present values, given each variable's columns."""
 
         def term(expectation: Expectation, keys: list[Key]) -> Term:
-            grad, value, joint, tail = oracles[expectation.id]
-            return Term(
-                name=describe(expectation),
-                sign=expectation._sign,
-                grad=grad,
-                value=value,
-                batched=expectation._batched,
-                joint=joint,
-                tail=tail and Tail(tail[0], tail[1], columns[tail[2].id]),
-                arguments=tuple(
-                    Argument(v.name(), v.shape, columns[v.id]) for v in expectation.variables()
-                ),
-                blocks=tuple(keys.index(key) for key in self._reads[expectation.id]),
-                listed=_is_listed(expectation._source),
-            )
+            blocks = tuple(keys.index(key) for key in self._reads[expectation.id])
+            return expectation._term(columns, blocks, _is_listed(expectation._source))
 
         return tuple(
             Stream(

@@ -49,13 +49,14 @@ def survey(expression: cp.Expression, where: str) -> Contents:
         if getattr(node, "_is_random", False):
             raise ModelError(
                 f"{where} holds the random `{describe(node)}` outside isopt.mean and isopt.cvar. "
-                "Randomness belongs in the objective, inside one of those; elsewhere use a number, "
-                "such as the mean."
+                "Randomness belongs inside one of those, or in isopt.probability or isopt.quantile; "
+                "elsewhere use a number, such as the mean."
             )
         if not isinstance(node, Atom | Leaf):
             raise ModelError(
                 f"{where} holds a `{type(node).__name__}`, which isopt cannot compile. "
-                "Write it out as variables and constraints."
+                "Write it out as variables and constraints, or if it holds a draw, put it inside "
+                "isopt.mean, isopt.cvar, isopt.probability or isopt.quantile."
             )
         if isinstance(node, Leaf) and node.is_complex():
             raise ModelError(

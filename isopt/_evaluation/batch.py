@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,9 +13,10 @@ from isopt._evaluation.evaluator import Outputs
 from isopt._evaluation.oracle import Key, Kind
 from isopt._evaluation.outputs import combined_gradients, combined_values
 from isopt._evaluation.run import Run
+from isopt._evaluation.tails import hinged
 from isopt._sampling import weighting
 from isopt._sampling.noise import Net
-from isopt._sampling.sampler import Sampler
+from isopt._sampling.sampler import Draws, Sampler
 from isopt._types import Array
 
 
@@ -29,72 +32,100 @@ class Proposal(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """An oracle's output on a batch at one point, or the change in it between two."""
+    """The objective's gradient or value on a batch at one point, or its change between two."""
 
     point: Array
     raw: list[Array]  # for each stream, a row for each draw
     constants: list[Array]  # the part of those that most draws share
     rests: list[Array]  # and what is left
     mean: Array  # under the law, over all streams
+    outputs: Sequence[Outputs] = ()  # of the oracles, for each stream
 
     def sizes(self, columns: Array | None = None) -> list[Array]:
         return [weighting.norms(rest if columns is None else rest @ columns) for rest in self.rests]
 
 
 class Batch:
-    def __init__(self, run: Run, proposal: Proposal, rows: int, key: Key) -> None:
-        self.run, self.rows, self.key = run, rows, key
-        self.draws = [
+    """Draws of each stream, with the weights that make their sums into means."""
+
+    def __init__(self, run: Run, draws: Sequence[Draws], key: Key) -> None:
+        self.run, self.draws, self.key = run, draws, key
+        self.rows = max(len(own.log_ratio) for own in draws)
+        self.weights = [np.exp(own.log_ratio) / len(own.log_ratio) for own in draws]
+
+    @classmethod
+    def drawn(cls, run: Run, proposal: Proposal, rows: int, key: Key) -> Batch:
+        """One net for each stream."""
+        draws = [
             run.evaluator.draw(index, sampler, proposal.mu, Net((*key, index), rows))
             for index, sampler in enumerate(proposal.samplers)
         ]
-        self.weights = [np.exp(draws.log_ratio) / rows for draws in self.draws]
+        return cls(run, draws, key)
 
-    def read(self, point: Array) -> Evaluation:
-        """The gradients."""
+    def under(self, run: Run) -> Batch:
+        """The same draws, for another subproblem."""
+        batch = copy.copy(self)
+        batch.run = run
+        return batch
+
+    def ask(self, kind: Kind, point: Array) -> list[Outputs]:
+        """The oracles' own output, for each stream."""
         self.run.evaluator.spend(self.rows)
-        return self._read("grad", point)
+        return self._asked(kind, point)
 
-    def values(self, reading: Evaluation) -> Evaluation:
+    def evaluate(self, point: Array) -> Evaluation:
+        """The gradients."""
+        return self.gradients(point, self.ask("both" if self.run.whole else "grad", point))
+
+    def gradients(self, point: Array, outputs: Sequence[Outputs]) -> Evaluation:
+        """Those in an output that is already at hand."""
+        raw = [self.combined(index, own, "grad") for index, own in enumerate(outputs)]
+        return self._evaluation(point, raw, outputs)
+
+    def values(self, gradients: Evaluation) -> Evaluation:
         """The values beside those gradients, once: their rows are already paid for."""
-        return self._read("value", reading.point)
+        outputs, terms = gradients.outputs, self.run.program.terms
+        known = (output.values is not None for own in outputs for output in own)
+        if any(term.value and not seen for term, seen in zip(terms, known, strict=True)):
+            outputs = self._asked("value", gradients.point)
+        raw = [self.combined(index, own, "value") for index, own in enumerate(outputs)]
+        return self._evaluation(gradients.point, raw)
 
     def change(self, before: Evaluation, after: Evaluation) -> Evaluation:
         """Its `point` is the step between the two."""
         raw = [new - old for old, new in zip(before.raw, after.raw, strict=True)]
-        return self._reading(after.point - before.point, raw)
+        return self._evaluation(after.point - before.point, raw)
 
     def weighted(self, sizes: list[Array]) -> Array:
         """Each draw's share of the mean size, with all streams end to end."""
         return np.concatenate([w * size for w, size in zip(self.weights, sizes, strict=True)])
 
-    def carriers(self, reading: Evaluation, columns: Array | None = None) -> float:
-        """The effective number of draws that matter."""
-        return weighting.effective(self.weighted(reading.sizes(columns)))
+    def effective(self, evaluation: Evaluation, columns: Array | None = None) -> float:
+        """The effective sample size."""
+        return weighting.effective(self.weighted(evaluation.sizes(columns)))
 
-    def combined(self, stream: int, outputs: Outputs, kind: Kind, rows: int) -> Array:
+    def combined(self, stream: int, outputs: Outputs, kind: Kind) -> Array:
         """Each draw's gradient or value of the stream's share of the objective."""
         program = self.run.program
-        arguments = (
-            program.streams[stream],
-            outputs,
-            program.weights[program.stream_entries[stream]],
-        )
+        own, view = program.streams[stream], program.view(stream)
+        outputs = list(map(hinged, own.terms, outputs, view.windows))
+        parts = (part for o in outputs for part in (o.values, *o.gradients) if part is not None)
+        rows = len(next(parts, self.weights[stream]))
         if kind == "value":
-            return combined_values(*arguments, rows)
-        return combined_gradients(*arguments, rows, program.sampled)
+            return combined_values(own, outputs, view.emphasis, rows)
+        return combined_gradients(own, outputs, view.weights, rows, program.sampled)
 
-    def _read(self, kind: Kind, point: Array) -> Evaluation:
-        raw = []
-        for index, draws in enumerate(self.draws):
-            outputs = self.run.evaluator.outputs(
-                index, kind, point, draws.values, (*self.key, index)
-            )
-            raw.append(self.combined(index, outputs, kind, self.rows))
-        return self._reading(point, raw)
+    def _asked(self, kind: Kind, point: Array) -> list[Outputs]:
+        evaluator, view = self.run.evaluator, self.run.program.view
+        return [
+            evaluator.raw(index, kind, point, draws.values, (*self.key, index), view(index).windows)
+            for index, draws in enumerate(self.draws)
+        ]
 
-    def _reading(self, point: Array, raw: list[Array]) -> Evaluation:
+    def _evaluation(
+        self, point: Array, raw: list[Array], outputs: Sequence[Outputs] = ()
+    ) -> Evaluation:
         parts = [weighting.split(r, d.log_ratio) for r, d in zip(raw, self.draws, strict=True)]
         means = [c + w @ rest for (c, rest), w in zip(parts, self.weights, strict=True)]
         constants, rests = (list(side) for side in zip(*parts, strict=True))
-        return Evaluation(point, raw, constants, rests, np.sum(means, axis=0))
+        return Evaluation(point, raw, constants, rests, np.sum(means, axis=0), outputs)

@@ -14,8 +14,9 @@ import numpy as np
 
 from isopt._evaluation.moments import Summary, summarise
 from isopt._evaluation.oracle import Key, Kind, Query, answer, grain_of
-from isopt._evaluation.outputs import Output, hinged, joined
-from isopt._evaluation.program import Program, Stream
+from isopt._evaluation.outputs import Output, joined
+from isopt._evaluation.program import Program, Stream, View, Window
+from isopt._evaluation.tails import hinged
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.noise import Net
@@ -25,7 +26,7 @@ from isopt._types import Array
 CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the second cache
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
 CHUNK_ARRAYS = 8  # about as many as are alive at once
-PULL_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
+SCORE_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
 FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
 Outputs = list[Output]  # for each term of a stream
@@ -47,7 +48,7 @@ class Chunk:
     """Some rows of a net, to be drawn, evaluated and summarised."""
 
     stream: int
-    weights: Array  # of its entries
+    view: View
     point: Array
     sampler: Sampler
     mu: Array
@@ -66,11 +67,10 @@ def _summarise(
         stream.blocks, chunk.sampler, chunk.mu, chunk.net, chunk.start, chunk.stop
     )
     grain = grain_of(chunk.stop - chunk.start)
-    query = Query(
-        chunk.stream, "both", chunk.point, draws.values, chunk.net.key, grain, chunk.start
-    )
-    mu = chunk.mu if chunk.start < PULL_ROWS * chunk.mu.size else None
-    return summarise(stream, chunk.weights, draws, ask(query), chunk.importance, mu)
+    key, windows = chunk.net.key, chunk.view.windows
+    query = Query(chunk.stream, "both", chunk.point, draws.values, key, grain, chunk.start, windows)
+    mu = chunk.mu if chunk.start < SCORE_ROWS * chunk.mu.size else None
+    return summarise(stream, chunk.view, draws, ask(query), chunk.importance, mu)
 
 
 class Evaluator:
@@ -106,36 +106,43 @@ class Evaluator:
         return chunks[0] if len(chunks) == 1 else sampling.join(chunks)
 
     def raw(
-        self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key
+        self,
+        stream: int,
+        kind: Kind,
+        point: Array,
+        values: tuple[Array, ...],
+        key: Key,
+        windows: tuple[Window | None, ...],
     ) -> Outputs:
         """What the stream's oracles return for these draws. The caller counts the rows."""
-        return self._ask(Query(stream, kind, point, values, key, grain_of(len(values[0]))))
+        grain = grain_of(len(values[0]))
+        return self._ask(Query(stream, kind, point, values, key, grain, 0, windows))
 
     def outputs(
         self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key
     ) -> Outputs:
-        """The same, with each tail term's excesses turned into the terms of its CVaR."""
+        """Each term as it is stated, draw by draw, even where its mean is known."""
         terms = self.program.streams[stream].terms
-        return list(map(hinged, terms, self.raw(stream, kind, point, values, key)))
+        return list(map(hinged, terms, self.raw(stream, kind, point, values, key, ())))
 
     def summaries(
         self,
-        weights: Array,
+        program: Program,
         point: Array,
         samplers: Sequence[Sampler],
         mu: Array,
         importance: Importance,
         nets: Sequence[Net],
     ) -> list[list[Summary]]:
-        """For each net, a summary for each stream."""
+        """For each net, a summary for each stream, under this program's weights and windows."""
         self.spend(sum(net.rows for net in nets))
         groups = []
         for net, (index, sampler) in itertools.product(nets, enumerate(samplers)):
             own, size = Net((*net.key, index), net.rows), min(self.chunk, net.rows)
-            starts, share = range(0, net.rows, size), weights[self.program.stream_entries[index]]
+            starts, view = range(0, net.rows, size), program.view(index)
             groups.append(
                 [
-                    Chunk(index, share, point, sampler, mu, importance, own, s, s + size)
+                    Chunk(index, view, point, sampler, mu, importance, own, s, s + size)
                     for s in starts
                 ]
             )

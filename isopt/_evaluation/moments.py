@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isopt._evaluation.outputs import Output, combined_gradients, combined_values, hinged, jacobian
-from isopt._evaluation.program import Stream
+from isopt._evaluation.outputs import Output, combined_gradients, combined_values, jacobian
+from isopt._evaluation.program import Stream, View
+from isopt._evaluation.tails import counted
 from isopt._sampling import weighting
 from isopt._sampling.adaptation import natural_gradient
 from isopt._sampling.adaptation.importance import Importance
@@ -84,7 +85,7 @@ class Summary:
 
 def summarise(
     stream: Stream,
-    weights: Array,
+    view: View,
     draws: Draws,
     raw: Sequence[Output],
     importance: Importance,
@@ -98,7 +99,9 @@ def summarise(
         constant, rest = weighting.split(part, draws.log_ratio)
         return rows * constant + ratios @ rest, rest
 
-    for term, output in zip(stream.terms, map(hinged, stream.terms, raw), strict=True):
+    for term, output in zip(
+        stream.terms, map(counted, stream.terms, raw, view.windows), strict=True
+    ):
         parts = [total(part) for part in output.gradients]
         jacobians.append(jacobian(term, [part[0] for part in parts], columns))
         values = (
@@ -106,8 +109,8 @@ def summarise(
         )
         value_sums.append(values[0])
         rests.append(Output(values[1], [part[1] for part in parts]))
-    vectors = combined_gradients(stream, rests, weights, rows, columns) @ importance.columns
-    losses = combined_values(stream, rests, weights, rows)
+    vectors = combined_gradients(stream, rests, view.weights, rows, columns) @ importance.columns
+    losses = combined_values(stream, rests, view.emphasis, rows)
     norms, score = weighting.norms(vectors), None
     if mu is not None:
         sizes = np.hypot(norms, importance.value * losses[:, 0])

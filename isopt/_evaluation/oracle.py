@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from isopt._errors import OracleError
 from isopt._evaluation.outputs import Output, joined
-from isopt._evaluation.program import Stream, Term
+from isopt._evaluation.program import Stream, Term, Window
 from isopt._types import Array
 
-Kind = Literal["grad", "value", "both"]
+# "rows" asks for those of joint events, and "summands" for both, in as many parts as there are.
+Kind = Literal["grad", "value", "both", "rows", "summands"]
 Oracle = Literal["grad", "value", "joint"]
 Key = tuple[int, ...]  # names a batch: the seed, the step, and its place in the step
 
@@ -33,6 +34,7 @@ class Query:
     key: Key
     grain: int
     offset: int = 0  # of these rows in the batch
+    windows: tuple[Window | None, ...] = ()  # for each term; with none, no mean is taken as known
 
     @property
     def rows(self) -> int:
@@ -45,24 +47,38 @@ def grain_of(rows: int) -> int:
 
 def answer(streams: Sequence[Stream], query: Query) -> list[Output]:
     """Each term's output. A tail term gives its excesses, whatever is asked for."""
-    outputs = []
-    for index, term in enumerate(streams[query.stream].terms):
-        x = select(term, query.values)
-        if not term.noisy:
-            outputs.append(evaluate(term, query.kind, query.point, x))
-            continue
-        grains = [
-            evaluate(
-                term,
-                query.kind,
-                query.point,
-                x[start : start + query.grain],
-                (*query.key, index, query.offset + start),
-            )
-            for start in range(0, query.rows, query.grain)
-        ]
-        outputs.append(joined(grains))
-    return outputs
+    return [_output(term, index, query) for index, term in enumerate(streams[query.stream].terms)]
+
+
+def _output(term: Term, index: int, query: Query) -> Output:
+    kind, point, x = query.kind, query.point, select(term, query.values)
+    if kind == "rows":
+        if term.event is None:
+            return Output(None, [])
+        return evaluate(replace(term, value=term.event.rows), "value", point, x)
+    if kind == "summands":
+        term, kind = term.summands or term, "both"
+    if query.windows and term.mean is not None:
+        values, gradients = evaluate(term, kind, point, term.mean[None])
+        repeated = [part.repeat(query.rows, axis=0) for part in gradients]
+        return Output(None if values is None else values.repeat(query.rows, axis=0), repeated)
+    if term.event is not None:
+        window = query.windows[index] if query.windows else None
+        scales = np.ones(term.event.size) if window is None else window.scales
+        x = np.hstack([x.reshape(len(x), -1), np.tile(1 / scales, (len(x), 1))])
+    if not term.noisy:
+        return evaluate(term, kind, point, x)
+    grains = [
+        evaluate(
+            term,
+            kind,
+            point,
+            x[start : start + query.grain],
+            (*query.key, index, query.offset + start),
+        )
+        for start in range(0, query.rows, query.grain)
+    ]
+    return joined(grains)
 
 
 def evaluate(term: Term, kind: Kind, point: Array, x: Array, seed: Key = ()) -> Output:
@@ -82,7 +98,7 @@ def evaluate(term: Term, kind: Kind, point: Array, x: Array, seed: Key = ()) -> 
 def select(term: Term, values: Sequence[Array]) -> Array:
     """The term's `x`, from the draws of its stream's blocks."""
     if term.listed:
-        return np.column_stack([values[block] for block in term.blocks])
+        return np.hstack([values[block].reshape(len(values[block]), -1) for block in term.blocks])
     return values[term.blocks[0]]
 
 

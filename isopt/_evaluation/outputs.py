@@ -31,14 +31,6 @@ def joined(pieces: Sequence[Output]) -> Output:
     return Output(np.concatenate(values) if values else None, list(map(np.concatenate, parts)))
 
 
-def hinged(term: Term, output: Output) -> Output:
-    """A tail term's excesses as the terms of its CVaR (Rockafellar and Uryasev, 2000)."""
-    if term.tail is None or output.values is None:
-        return output
-    slopes = (output.values > 0) / term.tail.probability
-    return output.scaled(term, slopes * output.values, slopes)
-
-
 def combined_values(stream: Stream, outputs: Sequence[Output], weights: Array, rows: int) -> Array:
     """Each draw's `weights @ entries`, as a column. A term with no value oracle counts as zero."""
     total = np.zeros((rows, 1))

@@ -11,7 +11,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -37,13 +37,24 @@ class Tail:
 
     A "cvar" term is E max(u, 0) / probability, and a "quantile" term is the quantile of u at
     1 - probability, so that t plus either is that measure of the loss. A "probability" term is
-    P(u + t > 0), and its `probability` is NaN. No tail term has a negative weight.
+    P(u > 0). It has no threshold, and its `probability` is the one at which a limit on it alone
+    binds, or NaN. No tail term has a negative weight.
     """
 
     kind: Literal["cvar", "quantile", "probability"]
     probability: float
     thresholds: slice  # their columns, one for each entry
-    closed: bool = False  # the tail holds its own boundary: P(u + t >= 0), or the upper quantile
+    closed: bool = False  # the tail holds its own boundary: P(u >= 0), or the upper quantile
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """What draws have shown of the law of a tail term's excess, near the edge of its tail."""
+
+    anchor: Array  # the excess at which the tail is read: 0, unless few draws lie near that
+    spread: Array  # the tail's probability over the density at its edge
+    band: Array  # the half-width of the kernel that measures that density
+    scales: Array  # of the rows of a joint event, whose excess is the largest of the scaled rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +63,14 @@ class Pattern:
 
     entries: Index  # of the term, in Fortran order
     columns: Index  # of the point
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """The rows of a joint event. The term's oracles read a scale for each, after the draw."""
+
+    size: int
+    rows: Callable[..., Any]  # their values before scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +94,20 @@ class Term:
     size: int = 1
     pattern: Pattern | None = None  # where `size` exceeds 1
     cost: int = 1  # rows that the user's function is asked for, for each draw
+    mean: Array | None = None  # a draw at which the loss equals its mean, whatever the point
+    event: Event | None = None
+    summands: Term | None = None  # a term whose entries add up to this one, and read few columns
+    polyhedral: bool = False  # each draw's loss is the value of a linear program
 
     @property
     def generated(self) -> bool:
         """Whether isopt wrote the oracles, which then agree and leave their arguments alone."""
         return self.joint is not None
+
+    @property
+    def chance(self) -> bool:
+        """Whether it is a probability or a quantile, which need not be convex."""
+        return self.tail is not None and self.tail.kind != "cvar"
 
     @cached_property
     def noisy(self) -> frozenset[str]:
@@ -151,6 +179,11 @@ class Limits:
     smooth_value: Callable[[Array], Array] | None = None  # (limits,)
     smooth_jacobian: Callable[[Array], Array] | None = None  # (limits, columns)
 
+    @cached_property
+    def sampled(self) -> Mask:
+        """The limits that hold an expectation."""
+        return np.asarray(abs(self.weights).sum(axis=1) > 0)
+
     def exact_value(self, point: Array) -> Array:
         total = self.constant + self.linear @ point
         return total if self.smooth_value is None else total + self.smooth_value(point)
@@ -158,6 +191,14 @@ class Limits:
     def exact_jacobian(self, point: Array) -> Array:
         total = self.linear.toarray()
         return total if self.smooth_jacobian is None else total + self.smooth_jacobian(point)
+
+
+class View(NamedTuple):
+    """One stream's share of a program's `weights`, `emphasis` and `windows`."""
+
+    weights: Array
+    emphasis: Array
+    windows: tuple[Window | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +212,8 @@ class Program:
     streams: tuple[Stream, ...]
     declared: int  # the columns of `theta` that are not auxiliary
     limits: Limits | None = None
+    windows: tuple[Window | None, ...] = ()  # for each term, once the solver knows any
+    emphasis: Array | None = None  # how much each entry's value matters, if not by `weights`
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -197,6 +240,23 @@ class Program:
     @property
     def limit_count(self) -> int:
         return 0 if self.limits is None else len(self.limits.names)
+
+    @cached_property
+    def chance(self) -> bool:
+        return any(term.chance for term in self.terms)
+
+    @cached_property
+    def cost(self) -> int:
+        """The rows of the user's budget that one draw takes."""
+        return max(term.cost for term in self.terms)
+
+    def view(self, stream: int) -> View:
+        entries = self.stream_entries[stream]
+        first = sum(len(earlier.terms) for earlier in self.streams[:stream])
+        count = len(self.streams[stream].terms)
+        emphasis = self.weights if self.emphasis is None else self.emphasis
+        windows = self.windows[first : first + count] or (None,) * count
+        return View(self.weights[entries], emphasis[entries], windows)
 
     @cached_property
     def sampled(self) -> int:

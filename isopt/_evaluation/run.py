@@ -22,3 +22,9 @@ class Run:
     tol: float | None
     deadline: float  # on the clock of `time.monotonic`; may be infinite
     confidence: float | None = None  # with which all the limits should truly hold
+    whole: Run | None = None  # if this is a subproblem, with linear rows in place of limits
+
+    @property
+    def stated(self) -> Run:
+        """The run of the problem itself."""
+        return self.whole or self

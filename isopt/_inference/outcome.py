@@ -41,6 +41,7 @@ class Errors:
     objective: Array  # (replicates,)
     flat: Array  # (directions, columns): the optimum may lie anywhere feasible along these
     excess: Array | None = None  # (replicates, limits), at the answer itself
+    others: Array | None = None  # (points, columns + entries): moves to what may be optimal too
 
     def scaled(self, by: float) -> Errors:
         names = ["point", "multipliers", "terms", "objective"] + ["excess"] * (
@@ -58,8 +59,7 @@ class Answer:
     terms: Array  # the vector of expectations at `point`; NaN with no value oracle
     errors: Errors | None  # None until the run knows any: intervals are then the whole range
     gap: float  # infinite until the run knows it; NaN where the method cannot know it
-    excess: Array | None = None  # each limit's left side less its right, at `point`
-    least: Array | None = None  # if the limits cannot be met, the least excess of those at fault
+    unmet: Mask | None = None  # if the limits cannot be met, those at fault: `point` comes nearest
     variance_reduction: float = np.nan
     effective_samples: float = np.nan
     failed_checks: tuple[str, ...] = ()  # why the answer may be wrong, each with its remedy
@@ -68,16 +68,10 @@ class Answer:
     def unknown(program: Program, point: Array, active: Mask) -> Answer:
         """A point of which only the polyhedron's tight rows are known."""
         count = program.limit_count
-        rows = Rows.unknown(*(np.pad(mask, (0, count)) for mask in (active, program.theta.equal)))
-        terms, excess = np.full(program.weights.size, np.nan), np.full(count, np.nan)
-        return Answer(
-            point=point,
-            theta_rows=rows,
-            terms=terms,
-            errors=None,
-            gap=np.inf,
-            excess=excess if count else None,
-        )
+        equal = np.pad(program.theta.equal, (0, count))
+        rows = Rows.unknown(np.pad(active, (0, count))[: equal.size], equal)
+        terms = np.full(program.weights.size, np.nan)
+        return Answer(point=point, theta_rows=rows, terms=terms, errors=None, gap=np.inf)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

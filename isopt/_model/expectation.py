@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
+from isopt._autodiff.text import describe
 from isopt._errors import ModelError
+from isopt._evaluation.program import Argument, Term
+from isopt._types import Array
 
 Oracle = Callable[..., Any]
 
@@ -25,20 +28,12 @@ class Shared:
     source: Any
 
 
-class Oracles(NamedTuple):
-    """An expectation's functions, at the parameters' present values."""
-
-    grad: Oracle
-    value: Oracle | None
-    joint: Oracle | None = None  # both at once, where isopt wrote them
-    tail: tuple[Any, float, cp.Variable] | None = None  # its kind, probability and threshold
-
-
 class Expectation(Atom):
     """E[F(θ, X)] as a scalar CVXPY expression, known through the gradient of F.
 
     Multiples of expectations, plus ordinary CVXPY terms, make the objective of an
-    `isopt.Problem`. After a solve, `value` holds the estimate, if there is a `value` oracle.
+    `isopt.Problem` or a limit in it. After a solve, `value` holds the estimate, if there is a
+    `value` oracle.
 
     Args:
         grad: Called as `grad(*values, x)`, with each variable's value and a batch of draws.
@@ -48,7 +43,7 @@ class Expectation(Atom):
         variables: One `cp.Variable`, or a list of them.
         source: The law of X, a family of samplers for it, or a list of independent sources.
             Expectations that are given the same object see the same draws.
-        value: Called like `grad`, it returns F with shape `(rows,)`. Solving does not need it.
+        value: Called like `grad`, it returns F with shape `(rows,)`. Only a limit needs it.
         batched: If false, the oracles take one draw a call.
         curvature: `"convex"`, `"concave"` or `"affine"`, in the variables. It is taken on trust.
 
@@ -93,35 +88,46 @@ class Expectation(Atom):
         self._source = source
         self._batched = bool(batched)
         self._sign = SIGNS[curvature]
-        self._estimate: float | None = None
+        self._estimate: float | Array | None = None
         super().__init__(*(self._variables or [0.0]))  # an atom needs an argument
 
     # What the compiler and the result use, and generated expectations override.
 
-    def _oracles(self) -> Oracles:
-        """Those for the solve that is about to start."""
-        return Oracles(self._grad_oracle, self._value_oracle)
+    def _term(self, columns: Mapping[int, slice], blocks: tuple[int, ...], listed: bool) -> Term:
+        """For the solve that is about to start, given each variable's columns."""
+        arguments = tuple(Argument(v.name(), v.shape, columns[v.id]) for v in self._variables)
+        oracles = self._grad_oracle, self._value_oracle
+        return Term(describe(self), self._sign, *oracles, self._batched, arguments, blocks, listed)
+
+    def _confine(self, columns: Mapping[int, slice], low: Array, high: Array) -> None:
+        """Take note of the bounds on all columns, before a run."""
 
     def _labels(self) -> dict[int, tuple[str, ...]]:
         """Names for the entries of variables, by variable id, where the expectation knows any."""
         return {}
 
-    def _set_value(self, value: float | None) -> None:
-        self._estimate = None if value is None else float(value)
+    def _exact(self) -> cp.Expression | None:
+        """An equal expression with nothing to sample, if one is known."""
+        return None
+
+    def _set_value(self, value: Any) -> None:
+        if value is not None:
+            value = np.array(value, float).reshape(self.shape) if self.shape else float(value)
+        self._estimate = value
 
     # What CVXPY asks of an atom.
 
     @property
-    def value(self) -> float | None:
+    def value(self) -> float | Array | None:
         """The estimate from the last solve; `None` before one, or without a `value` oracle."""
         return self._estimate
 
     @value.setter
-    def value(self, value: float | None) -> None:
+    def value(self, value: float | Array | None) -> None:
         self._set_value(value)
 
-    def _value_impl(self) -> np.float64 | None:
-        return None if self._estimate is None else np.float64(self._estimate)
+    def _value_impl(self) -> Any:
+        return None if self._estimate is None else np.asarray(self._estimate)[()]
 
     def name(self) -> str:
         label = getattr(self._grad_oracle, "__name__", "")

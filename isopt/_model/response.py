@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from isopt._autodiff.expressions import is_fixed, operands
+from isopt._autodiff.expressions import is_fixed
 from isopt._autodiff.text import describe
 from isopt._errors import ModelError
 from isopt._evaluation.program import Argument, Term
@@ -149,15 +149,3 @@ class Response(Atom):
             f"CVXPY's solvers cannot evaluate {self.name()}. Put it inside isopt.mean, isopt.cvar, "
             "isopt.probability or isopt.quantile, and use isopt.Problem in place of cp.Problem."
         )
-
-
-def responses(loss: cp.Expression) -> list[Response]:
-    """The distinct responses that a loss holds."""
-    found, seen, stack = [], set(), [loss]
-    while stack:
-        if id(node := stack.pop()) not in seen and isinstance(node, cp.Expression):
-            seen.add(id(node))
-            stack.extend(operands(node))
-            if isinstance(node, Response):
-                found.append(node)
-    return found

@@ -154,4 +154,3 @@ class Search:
                     raise Infeasible(direction.nonzero()[0])
             y, weakest = advance(y, direction, falling)
             active[weakest] = False
-

@@ -1,4 +1,4 @@
-"""The Euclidean projection on a small dense polyhedron that holds the origin."""
+"""The Euclidean projection on a small dense polyhedron."""
 
 from __future__ import annotations
 
@@ -16,10 +16,13 @@ EXACT = 1e-12
 
 
 def nearest(target: Array, B: Array, slack: Array) -> tuple[Array, Array]:
-    """The point of {u : Bu <= slack} nearest to the target, where slack >= 0.
+    """The point of {u : Bu <= slack} nearest to the target.
 
     Returns:
         (point, multipliers), with point - target + B' multipliers = 0.
+
+    Raises:
+        Infeasible: If there is none.
     """
     excess = B.dot(target) - slack
     multipliers = np.zeros(slack.size)
@@ -31,7 +34,7 @@ def nearest(target: Array, B: Array, slack: Array) -> tuple[Array, Array]:
     chosen &= lengths > 0
     if not chosen.any():
         return target.copy(), multipliers
-    tolerance = EXACT * np.sqrt(target.dot(target)) * lengths
+    tolerance = EXACT * (np.sqrt(target.dot(target)) * lengths + np.maximum(-slack, 0))
     while True:
         norms = lengths[chosen]
         weights = _least_distance(B[chosen] / norms[:, None], excess[chosen] / norms)
@@ -65,7 +68,9 @@ def _least_distance(rows: Array, excess: Array) -> Array:
 
 def _by_faces(target: Array, B: Array, slack: Array, guess: Array) -> tuple[Array, Array]:
     """The slow and sure way, for rows so nearly dependent that NNLS loses accuracy."""
-    polyhedron = Polyhedron(sparse.csr_array(B), np.maximum(slack, 0), np.zeros(slack.size, bool))
+    polyhedron = Polyhedron(
+        sparse.csr_array(B), np.where(B.any(axis=1), slack, np.inf), np.zeros(slack.size, bool)
+    )
     metric = Metric.of_diagonal(np.ones(target.size))
     search = Search(
         polyhedron, lambda rows: Face(polyhedron, rows, metric), -target, np.zeros(target.size)

@@ -87,9 +87,11 @@ class Polyhedron:
     def _absolute(self) -> tuple[Array | sparse.csr_array, Array]:
         return abs(self.matrix), np.where(np.isfinite(self.b), np.abs(self.b), 0.0)
 
-    def extended(self, rows: Array | sparse.csr_array, b: Array, columns: int = 0) -> Polyhedron:
-        """This set with more columns, and then the inequalities rows @ x <= b, all at the end."""
-        old, size = self.entries, self.size + columns
+    def extended(
+        self, rows: Array | sparse.csr_array, b: Array, equal: Mask | None = None
+    ) -> Polyhedron:
+        """This set with rows @ x <= b at the end, or == b where they are `equal`."""
+        old, size = self.entries, self.size
         if rows.shape != (b.size, size):
             raise ValueError(f"expected rows of shape {(b.size, size)}, not {rows.shape}")
         if isinstance(rows, np.ndarray):
@@ -101,7 +103,7 @@ class Polyhedron:
             raise FloatingPointError("the further constraints are not finite")
         parts = (old.data, values), (old.indices, column), (old.indptr, old.nnz + ends)
         A = sparse.csr_array(tuple(map(np.concatenate, parts)), (self.b.size + b.size, size))
-        equal = np.concatenate([self.equal, np.zeros(b.size, bool)])
+        equal = np.append(self.equal, np.zeros(b.size, bool) if equal is None else equal)
         return Polyhedron(A, np.concatenate([self.b, b]), equal)
 
     def terms(self, sizes: Array) -> Array:

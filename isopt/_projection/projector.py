@@ -72,15 +72,17 @@ class Projector:
             warm.last = None
         self._faces = {}
 
-    def extended(self, rows: Array | sparse.csr_array, b: Array, columns: int = 0) -> Projector:
-        """A projector with more columns, and then the inequalities rows @ x <= b, all at the end.
+    def extended(
+        self, rows: Array | sparse.csr_array, b: Array, equal: Mask | None = None
+    ) -> Projector:
+        """A projector with rows @ x <= b at the end, or == b where they are `equal`.
 
         It starts where the last extension of the same shape ended, and shares its OSQP problem.
 
         Raises:
             FloatingPointError: If an entry of `rows` is not finite, or one of `b` is NaN.
         """
-        projector = Projector(self.polyhedron.extended(rows, b, columns))
+        projector = Projector(self.polyhedron.extended(rows, b, equal))
         projector._warm = _recall(self._extensions, rows.shape, _WarmStart)
         return projector
 

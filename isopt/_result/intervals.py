@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse, stats
 
+from isopt._autodiff.text import describe
 from isopt._compiler.affine import affine_map
 from isopt._errors import ModelError
 from isopt._inference.outcome import Errors
@@ -37,9 +38,10 @@ class Form:
         if isinstance(expression, cp.Variable) and not snapshot.is_mu(expression):
             columns = np.arange(snapshot.theta.size)[compiled.theta.columns[expression.id]]
             return cls.of_columns(snapshot, columns.tolist())
+        expression = snapshot.in_terms(expression)
         for leaf in unknowns(expression):
             _require_error_bars(snapshot, leaf)
-        stand_ins = [cp.Variable(name=term.name) for term in compiled.program.terms]
+        stand_ins = [cp.Variable(e.shape, describe(e)) for e in compiled.expectations]
         affine = snapshot.substitute(
             expression,
             lambda leaf: stand_ins[snapshot.term(leaf)] if isinstance(leaf, Expectation) else leaf,
@@ -81,7 +83,7 @@ def objective_interval(snapshot: Snapshot, level: float) -> tuple[float, float]:
     if value is None:
         terms = snapshot.compiled.program.terms
         raise _no_value_oracle(next(term.name for term in terms if term.value is None))
-    if errors is None or snapshot.outcome.unbounded:
+    if errors is None or not np.isfinite(value):
         return -np.inf, np.inf
     half = factor * float(np.linalg.norm(errors.objective))
     shift = -snapshot.compiled.sign * _finite_gap(snapshot)
@@ -104,6 +106,10 @@ def interval(snapshot: Snapshot, form: Form, level: float) -> tuple[Array, Array
         shift = -share * _finite_gap(snapshot)
         low, high = centre - half + np.minimum(shift, 0), centre + half + np.maximum(shift, 0)
         free = _moves_along(errors.flat, snapshot, form, share, rest)
+        if errors.others is not None:
+            moves = sparse.hstack([form.theta, form.terms]) @ errors.others.T
+            low = np.fmin(low, centre + moves.min(axis=1, initial=0))
+            high = np.fmax(high, centre + moves.max(axis=1, initial=0))
 
     low[free], high[free] = -np.inf, np.inf
     if np.count_nonzero(free & exact) <= MOST_RANGES:
@@ -161,6 +167,7 @@ def _moves_along(flat: Array, snapshot: Snapshot, form: Form, share: Array, rest
     sizes = abs(form.theta).sum(axis=1) + np.abs(share) * np.abs(gradient).sum()
     moved = (np.abs(flat) > ROUND_OFF).any(axis=0)
     reads = [any(moved[a.columns].any() for a in term.arguments) for term in program.terms]
+    reads = np.repeat(reads, [term.size for term in program.terms]).tolist()
     least = np.maximum(ROUND_OFF * sizes[:, None], ASKEW * abs(form.theta) @ np.abs(flat).T)
     return (np.abs(slopes) > least).any(axis=1) | rest[:, reads].any(axis=1)
 

@@ -25,15 +25,13 @@ def variable_entry(snapshot: Snapshot, variable: cp.Variable, entry: int) -> str
 
 def constraint_entry(standing: Standing, entry: int) -> str:
     """The name of the one variable entry that it bounds, or else its own index."""
-    layout = standing.layout
-    rows = standing.rows[standing.entries == entry]
-    columns = np.unique(layout.polyhedron.A[rows].nonzero()[1])
+    layout, columns = standing.layout, standing.columns(entry)
     if columns.size == 1:
         for variable in layout.variables:
             place = layout.columns[variable.id]
             if place.start <= columns[0] < place.stop:
                 return variable_entry(standing.snapshot, variable, columns[0] - place.start)
-    return _index(standing.owner.shape, entry)
+    return _index(standing.shape, entry)
 
 
 def _index(shape: tuple[int, ...], entry: int) -> str:

@@ -112,8 +112,7 @@ def _by_prominence(ends: Array) -> Index:
 
 def _activity(standing: Standing, history: History) -> Array:
     """(entries, steps): whether each binds. Equalities always do, and so are left blank."""
-    equal = standing.layout.polyhedron.equal[standing.rows].all()
-    return _by_entry(history.active(standing.owner)).T * (0.0 if equal else 1.0)
+    return _by_entry(history.active(standing.owner)).T * (0.0 if standing.equal else 1.0)
 
 
 def _draw_activity(axes: Axes, binding: list[tuple[Standing, Array]], edges: Array) -> None:
@@ -126,7 +125,7 @@ def _draw_activity(axes: Axes, binding: list[tuple[Standing, Array]], edges: Arr
         height = len(entries) if name_entries else 1
         heights.append(np.linspace(top, top + height, len(entries), endpoint=False))
         rows.append(activity[entries] * (1 + index % 2))
-        if name_entries and standing.owner.size > 1:
+        if name_entries and standing.size > 1:
             for place, entry in enumerate(entries.tolist()):
                 name = _text(names.constraint_entry(standing, entry))
                 ticks[top + place + 0.5] = f"{_text(standing.label)}: {name}"

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
+import numpy as np
 
-from isopt._result import intervals
+from isopt._result import intervals, names
 from isopt._result.history import History
 from isopt._result.report import Report, Standings
 from isopt._result.snapshot import Snapshot, plain, unflatten
@@ -17,6 +18,7 @@ from isopt._types import Mask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Result:
@@ -46,11 +48,15 @@ class Result:
         - `"optimal"`: it settled, and its intervals can be trusted.
         - `"optimal_inaccurate"`: a check on the answer failed; the warning and the summary say why.
         - `"unbounded"`: on the draws that were tried, the objective improves without limit.
+        - `"infeasible"`: the sampled limits cannot be met. The warning names them, with the least
+          value that each can reach, and the variables hold the decision that comes nearest.
         - `"user_limit"`: it was stopped by Ctrl-C, by the callback, or by a limit before `tol` was
           met. The result so far, which a callback or an `OracleError` gets, has this status too.
         """
         if self._outcome.unbounded:
             return "unbounded"
+        if self._outcome.unmet is not None:
+            return "infeasible"
         if self._stopped:
             return "user_limit"
         return "optimal_inaccurate" if self._outcome.failed_checks else "optimal"
@@ -158,7 +164,7 @@ class Result:
         return standing.shaped(standing.active)
 
     def report(self, constraint: cp.Constraint | cp.Variable) -> Report:
-        """The `state`, `slack`, `dual`, `dual_error` and `settled_at` of a constraint's entries.
+        """The `state`, `slack`, `dual`, their errors and `settled_at`, for a constraint's entries.
 
         Args:
             constraint: As for `active`.
@@ -172,6 +178,38 @@ class Result:
             active 3.0
         """
         return self._standings.of(constraint).report()
+
+    def to_frame(self) -> DataFrame:
+        """A pandas frame with a row for each entry of each variable, labelled as in the summary.
+
+        Its columns are `value`, and `low` and `high` for the 95% interval.
+
+        Examples:
+            >>> t = cp.Variable(2, name="t")
+            >>> cost = isopt.Expectation(lambda t, x: t - x, t, stats.norm([1, 5]))
+            >>> isopt.Problem(cp.Minimize(cost)).solve(samples=50_000, seed=0).to_frame().round(1)
+                  value  low  high
+            t[0]    1.0  1.0   1.0
+            t[1]    5.0  5.0   5.0
+        """
+        try:
+            from pandas import DataFrame
+        except ImportError as error:
+            raise ImportError("`to_frame` needs pandas: pip install pandas.") from error
+        variables = self._snapshot.compiled.theta.variables
+        rows = [
+            (names.variable_entry(self._snapshot, variable, entry), figures)
+            for variable in variables
+            for entry, figures in enumerate(
+                zip(
+                    *(np.ravel(a, "F") for a in (self[variable], *self.interval(variable))),
+                    strict=True,
+                )
+            )
+        ]
+        return DataFrame(
+            [row for _, row in rows], [name for name, _ in rows], ["value", "low", "high"]
+        )
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the history: the variables, any `mu`, and what binds when.
@@ -207,10 +245,9 @@ class Result:
             for variable in layout.variables:
                 variable.save_value(unflatten(layout, flat, variable))
         for standing in self._standings.all:
-            if isinstance(standing.owner, cp.Constraint):
-                standing.owner.save_dual_value(standing.shaped(standing.dual))
-        for expectation in compiled.expectations:
-            expectation.value = snapshot.estimate(expectation)
+            standing.save_dual()
+        for expectation in compiled.stated:
+            expectation.value = snapshot.evaluate(expectation)
 
 
 def _checked(expression: Any) -> cp.Expression:

@@ -9,6 +9,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from isopt._autodiff.expressions import replaced
 from isopt._autodiff.text import describe
 from isopt._compiler.constraints import bound_parameters
 from isopt._compiler.layout import Layout
@@ -22,7 +23,7 @@ from isopt._types import Array
 def parameter_values(objective: cp.Minimize | cp.Maximize, compiled: Compiled) -> dict[int, Array]:
     """A copy of the present value of each of a model's parameters, by id."""
     parameters = list(objective.parameters())
-    for origin in (*compiled.theta.origins, *compiled.mu.origins):
+    for origin in (*compiled.theta.origins, *compiled.mu.origins, *compiled.limits):
         owner = origin.owner
         parameters += (
             bound_parameters(owner) if isinstance(owner, cp.Variable) else owner.parameters()
@@ -47,6 +48,7 @@ class Snapshot:
     compiled: Compiled
     outcome: Outcome
     parameters: Mapping[int, Array]
+    decides: bool = True  # or else it only estimates, at a given decision
 
     @cached_property
     def theta(self) -> Array:
@@ -64,6 +66,8 @@ class Snapshot:
             return None
         if self.outcome.unbounded:
             return -sign * np.inf
+        if self.outcome.unmet is not None:
+            return sign * np.inf
         return float(sign * (program.exact.value(self.theta) + self.weights @ self.outcome.terms))
 
     @cached_property
@@ -88,16 +92,28 @@ class Snapshot:
             if known.id == expectation.id:
                 return index
         raise ValueError(
-            f"{describe(expectation)} is not part of the objective that was solved, so the run has "
-            "no estimate of it. Keep the object that went into the objective, or estimate this one "
-            "in a problem whose constraints fix the variables."
+            f"{describe(expectation)} is not part of the problem that was solved, so the run has "
+            "no estimate of it. Keep the object that went into the problem, or pass this one to "
+            "isopt.estimate."
         )
 
-    def estimate(self, expectation: Expectation) -> float | None:
-        """An expectation at the answer; None if it has no value oracle."""
-        index = self.term(expectation)
-        known = self.compiled.program.terms[index].value is not None
-        return float(self.outcome.terms[index]) if known else None
+    def estimate(self, expectation: Expectation) -> Array | None:
+        """One of the terms at the answer; None if it has no value oracle."""
+        index, program = self.term(expectation), self.compiled.program
+        if program.terms[index].value is None:
+            return None
+        return self.outcome.terms[program.term_entries[index]].reshape(expectation.shape, order="F")
+
+    def in_terms(self, expression: cp.Expression) -> cp.Expression:
+        """The expression with what stood in for each expectation that was not itself a term."""
+        terms = {expectation.id for expectation in self.compiled.expectations}
+
+        def stand_in(node: cp.Expression) -> cp.Expression | None:
+            if not isinstance(node, Expectation):
+                return None
+            return node if node.id in terms else self.compiled.stand_ins.get(node.id, node)
+
+        return replaced(expression, stand_in)
 
     def evaluate(self, expression: cp.Expression, flat: Array | None = None) -> Array | None:
         """An expression at the answer; None if it holds an expectation with no value oracle.
@@ -112,6 +128,7 @@ class Snapshot:
                 return unflatten(self.compiled.mu, self.mu if flat is None else flat, leaf)
             return unflatten(self.compiled.theta, self.theta if flat is None else flat, leaf)
 
+        expression = self.in_terms(expression)
         if any([value(leaf) is None for leaf in unknowns(expression)]):
             return None
         with np.errstate(all="ignore"):
@@ -141,7 +158,7 @@ class Snapshot:
         if value is None and (value := _present_value(parameter)) is None:
             raise ValueError(
                 f"{parameter.name()} has no value. Set a Parameter's `.value` first; a Random has "
-                "one only inside the `isopt.mean` or `isopt.cvar` that went into the objective."
+                "one only inside the `isopt.mean` or `isopt.cvar` that went into the problem."
             )
         return plain(value)
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from isopt._result import intervals, names
-from isopt._result.report import Standing, Standings
+from isopt._result.report import LimitStanding, Standing, Standings
 from isopt._result.snapshot import Snapshot, unflatten
 from isopt._result.tables import Line, Page, Table, number, rough, with_error, wrap
 
@@ -14,13 +14,14 @@ LEVEL = 0.95
 LINES = 23  # for the rows of both tables; with the facts and the headings, that makes 30
 FEWEST_LINES = 10  # that long warnings leave to the tables
 MU_ENTRIES = 3  # a longer mu is told by its range: it is a means, not the answer
+LIMITS = 4  # lines for the slacks of limits
 LISTED = 6  # names on the line that stands for the remaining entries of a constraint
 
 
 def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     compiled, failed_checks = snapshot.compiled, snapshot.outcome.failed_checks
     facts = _facts(snapshot, status)
-    if snapshot.outcome.unbounded:  # there is no answer to tabulate
+    if snapshot.outcome.unbounded or not snapshot.decides:  # there is no answer to tabulate
         return Page(facts, [], failed_checks)
     binding = [s for s in standings.all if _shown(s).size]
     binding.sort(key=lambda s: (s.on_mu, not s.undecided.any()))
@@ -28,6 +29,8 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     variables = [*compiled.theta.variables, *compiled.mu.variables]
 
     lines = max(LINES - len(wrap(failed_checks)) - bool(failed_checks), FEWEST_LINES)
+    limits = [s for s in standings.all if isinstance(s, LimitStanding)]
+    lines = max(lines - (min(len(limits), LIMITS) + 2) * bool(limits), FEWEST_LINES)
     wanted = [
         sum(map(_constraint_lines, binding)) + bool(slack),
         sum(_variable_lines(snapshot, v) for v in variables),
@@ -38,6 +41,8 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
         tables.insert(0, _constraints(binding, slack, for_constraints))
     elif slack:
         facts.append(("Binding", "no constraint"))
+    if limits:
+        tables.insert(0, _limits(limits))
     return Page(facts, tables, failed_checks)
 
 
@@ -49,6 +54,8 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
         return [("Status", status), ("Objective", objective), ("Samples", f"{outcome.samples:,}")]
     if value is None:
         objective = "not estimated (no value oracle)"
+    elif outcome.unmet is not None:
+        objective = "none; the variables come as near to the limits as any can"
     elif np.isnan(value):
         objective = "not estimated"
     else:
@@ -62,11 +69,28 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
         samples.append(f"variance reduction {rough(outcome.variance_reduction)}×")
     elif outcome.variance_reduction == np.inf:
         samples.append("exact, with no sampling error")
+    program = snapshot.compiled.program
+    if program.chance and status.startswith("optimal") and snapshot.decides:
+        status += " (a local optimum: probabilities and quantiles need not be convex)"
     return [
         ("Status", status),
-        ("Objective", f"{objective}; {gap}"),
+        ("Objective", f"{objective}; {gap}") if snapshot.decides else ("Estimate", objective),
         ("Samples", "; ".join(samples)),
     ]
+
+
+def _limits(limits: list[LimitStanding]) -> Table:
+    """The room that each limit leaves, at its tightest entry."""
+    factor = intervals.quantile(limits[0].snapshot.outcome.errors, LEVEL)
+    shown, lines = limits if len(limits) <= LIMITS else limits[: LIMITS - 1], []
+    for limit in shown:
+        entry = int(np.argmin(limit.slack))
+        slack = with_error(limit.slack[entry], factor * limit.slack_error[entry])
+        which = f" at {names.constraint_entry(limit, entry)}" * (limit.size > 1)
+        lines.append(Line((limit.label, slack + which)))
+    if len(shown) < len(limits):
+        lines.append(Line((f"… {len(limits) - len(shown):,} more limits",)))
+    return Table(("Limit", f"Slack ({LEVEL:.0%})"), lines)
 
 
 def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
@@ -103,10 +127,10 @@ def _constraint(standing: Standing, budget: int) -> list[Line]:
         return f"{standing.state[entry]}{side}", shown, f"{standing.settled_at[entry]:,}"
 
     label = standing.label + " (sampler)" * standing.on_mu
-    if standing.owner.size == 1:
+    if standing.size == 1:
         return [Line((label, *cells(0)))]
     active, undecided = (np.count_nonzero(standing.state == s) for s in ("active", "undecided"))
-    state = f"{active:,} of {standing.owner.size:,} active"
+    state = f"{active:,} of {standing.size:,} active"
     entries = _shown(standing)
     if standing.side is not None and active and entries.size >= budget:  # not all get a line
         sides = np.unique_counts(standing.side[standing.state == "active"])
@@ -134,7 +158,7 @@ def _shown(standing: Standing) -> np.ndarray:
 
 
 def _constraint_lines(standing: Standing) -> int:
-    return 1 if standing.owner.size == 1 else 1 + _shown(standing).size
+    return 1 if standing.size == 1 else 1 + _shown(standing).size
 
 
 def _variable_lines(snapshot: Snapshot, variable: cp.Variable) -> int:

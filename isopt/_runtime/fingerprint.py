@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from isopt._evaluation.program import Program
+from isopt._evaluation.program import Program, Term
 from isopt._evaluation.run import Run
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling.blocks import Block, Chosen, Table
@@ -58,8 +58,9 @@ def of_call(
             exact.linear,
             None if exact.quadratic is None else _sketch(exact.quadratic),
             tuple(
-                (float(w), term.value is None)
-                for w, term in zip(program.weights, terms, strict=False)
+                (float(weight) / _stated_scale(term), term.value is None)
+                for term, entries in zip(terms, program.term_entries, strict=True)
+                for weight in program.weights[entries]
             ),
         ),
         "sources": tuple(
@@ -99,6 +100,11 @@ def _same(a: Any, b: Any) -> bool:
         return np.allclose(a, b, rtol=RELATIVE, atol=floor, equal_nan=True)
     whole = str | int | np.integer | None
     return isinstance(a, whole) and isinstance(b, whole) and bool(a == b)
+
+
+def _stated_scale(term: Term) -> float:
+    """A CVaR's term is remembered as the mean of its hinge, with the tail's odds in its weight."""
+    return term.tail.probability if term.tail and term.tail.kind == "cvar" else 1.0
 
 
 def _polyhedron(polyhedron: Polyhedron) -> tuple[Any, ...]:

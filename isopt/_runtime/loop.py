@@ -70,11 +70,14 @@ def solve(
     if checkpoint:
         checkpoint.claim(fingerprint.of_call(program, method.identity, seed, starts, parameters))
 
+    cost = program.cost
     evaluator = Evaluator(program, workers.connect(options.executor, program.streams))
-    budget = max(options.samples - (FINGERPRINT_ROWS if method.knows_gap else 0), 0)
-    run = Run(
-        program, theta_projector, mu_projector, evaluator, seed, budget, options.tol, deadline
+    budget = (
+        options.samples if cost == 1 or options.samples == math.inf else options.samples // cost
     )
+    budget = max(budget - (FINGERPRINT_ROWS if method.knows_gap else 0), 0)
+    limits = budget, options.tol, deadline, options.confidence
+    run = Run(program, theta_projector, mu_projector, evaluator, seed, *limits)
     spent = checkpoint.saved.rows if checkpoint and checkpoint.saved else 0
     evaluator.rows = spent
     bar = Progress(options, describe or _counter(program), spent) if options.verbose else None
@@ -143,7 +146,7 @@ class _Driver:
         if self._checkpoint:
             self._checkpoint.save(self._current())
         outcome, tol = self._outcome(), self._run.tol
-        stopped = stopped or (tol is not None and not outcome.gap < tol)
+        stopped = stopped or (tol is not None and not outcome.gap < tol and outcome.unmet is None)
         if self._progress:
             self._progress.finish(outcome, complete=not stopped and error is None)
         return Ending(outcome, stopped, error)
@@ -156,7 +159,9 @@ class _Driver:
     def _outcome(self) -> Outcome:
         """It counts every row asked for, those of a step that was cut short too."""
         outcome = self._method.outcome(self._run, self._current().state)
-        return replace(outcome, samples=self._run.evaluator.rows + self._aside)
+        return replace(
+            outcome, samples=(self._run.evaluator.rows + self._aside) * self._run.program.cost
+        )
 
     def _reset(self) -> None:
         self._run.theta.reset()
@@ -166,4 +171,6 @@ class _Driver:
 def _counter(program: Program) -> Callable[[Outcome], str]:
     """Describes an active set by its size."""
     loose = ~program.theta.equal
-    return lambda outcome: f"{outcome.theta_rows.active[loose].sum()} of {loose.sum()} inequalities"
+    return lambda outcome: (
+        f"{outcome.theta_rows.active[: loose.size][loose].sum()} of {loose.sum()} inequalities"
+    )

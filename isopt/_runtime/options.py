@@ -30,6 +30,7 @@ class Options:
         executor: Any = None,
         checkpoint: Any = None,
         verbose: Any = False,
+        confidence: Any = None,
     ) -> None:
         self.tol = _positive("tol", tol, "a gap in the objective's units, such as tol=1e-3")
         self.time_limit = _positive("time_limit", time_limit, "seconds, such as time_limit=60")
@@ -37,6 +38,7 @@ class Options:
         self.executor = _executor(executor)
         self.checkpoint = _path(checkpoint)
         self.verbose = _flag("verbose", verbose)
+        self.confidence = _confidence(confidence)
         self.seed = _seed(seed)  # last, so that a refused call leaves a Generator as it was
 
 
@@ -74,6 +76,15 @@ def _budget(samples: Any, tol: float | None, time_limit: float | None) -> float:
             f"`samples` must be a whole number, not {samples!r}. Try samples={math.ceil(count)}."
         )
     return round(count)
+
+
+def _confidence(confidence: Any) -> float | None:
+    if confidence is not None and not (_is_number(confidence) and 0 < confidence < 1):
+        raise ModelError(
+            f"`confidence` must be a probability strictly between 0 and 1, not {confidence!r}. "
+            "Try confidence=0.95, or leave it out to let each limit bind at its estimate."
+        )
+    return None if confidence is None else float(confidence)
 
 
 def _executor(executor: Any) -> Any:

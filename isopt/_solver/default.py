@@ -7,20 +7,23 @@ from typing import Literal
 
 import numpy as np
 
+from isopt._errors import DomainError
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference import checks
 from isopt._inference.outcome import Answer, Outcome
 from isopt._inference.trace import Trace
+from isopt._projection.projector import Infeasible
 from isopt._solver import choice
 from isopt._solver.finish import Finish
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits import composite_step
 from isopt._solver.search import descent
 from isopt._solver.search.state import Search
 from isopt._solver.start import WarmStart, cold
 from isopt._types import Array
 
-REPAIRS = 16  # of a metric that round-off has broken, at most
+REPAIRS = 16  # of a metric that round-off has broken, or of a point outside a domain, at most
 IDLE_STEPS = 200  # more than any phase takes without sampling, so the budget ends every run
 
 
@@ -71,11 +74,14 @@ class Default:
             # Far tails overflow and underflow harmlessly, and the checks judge what comes of it.
             with np.errstate(all="ignore"):
                 after = advance(run, state, key)
-        except (FloatingPointError, np.linalg.LinAlgError):
+        except (FloatingPointError, Infeasible, np.linalg.LinAlgError):
             repaired = replace(
                 state, incumbent=state.incumbent.repaired(), repairs=state.repairs + 1
             )
             after = repaired if state.phase == "search" else _search_again(run, repaired)
+        except DomainError:
+            if (after := _retreated(run, state)) is None:
+                raise
         if after is None:
             return None
         idle = state.idle + 1 if run.evaluator.rows == rows else 0
@@ -117,7 +123,8 @@ def _search(run: Run, state: State, key: Key) -> State | None:
             return _handed_to(finish, run, state)
     if not search.can_step(run, incumbent):
         return None
-    incumbent, search = descent.step(run, incumbent, search, key)
+    step = descent.step if incumbent.linearisation is None else composite_step.step
+    incumbent, search = step(run, incumbent, search, key)
     trace = state.trace.add(incumbent.entry(run))
     return replace(state, incumbent=incumbent, search=search, trace=trace)
 
@@ -143,6 +150,15 @@ def _handed_to(finish: Finish, run: Run, state: State) -> State:
 
 def _search_again(run: Run, state: State) -> State:
     return replace(state, phase="search", search=state.search.resumed(run))
+
+
+def _retreated(run: Run, state: State) -> State | None:
+    """Halfway back to the start, from a point at which some draw left a loss's domain."""
+    start, point = state.trace.kept[0].theta.raw, state.incumbent.point
+    if state.repairs >= REPAIRS or np.array_equal(start, point):
+        return None
+    incumbent = state.incumbent.at(run, (start + point) / 2).stiffened(2.0)
+    return _search_again(run, replace(state, incumbent=incumbent, repairs=state.repairs + 1))
 
 
 def _answer(run: Run, state: State) -> Answer | None:

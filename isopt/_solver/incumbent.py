@@ -12,6 +12,7 @@ from isopt._inference.trace import Entry, Position
 from isopt._projection.metric import Metric
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.sampler import Sampler
+from isopt._solver.limits.subproblem import Linearisation, limit_rows
 from isopt._types import Array, Mask
 
 REPAIR = 1e-3  # of a metric's diagonal, added to it once round-off has broken a step
@@ -22,16 +23,18 @@ class Incumbent:
     """The decision and the sampler, each with the metric that its steps are taken in."""
 
     point: Array
-    active: Mask  # the polyhedron's rows
-    multipliers: Array  # of the limits
+    active: Mask  # the polyhedron's rows, and then those that `linearisation` adds
     metric: Metric
     mu: Array
     mu_metric: Metric
     samplers: tuple[Sampler, ...]  # for each stream
     importance: Importance
+    linearisation: Linearisation | None = None  # with limits, probabilities or quantiles
     mu_gradient: Array | None = None  # of the logarithm of the gradient's second moment
     rate: float = 0.2  # effective sample size over rows; this, at a well-sampled kink
-    yields: float = 0.15  # the effective draws that the probes change, for each of those; likewise
+    crossing_rate: float = (
+        0.15  # the effective draws that the probes change, for each of those; likewise
+    )
     batch: int = 0  # the least rows in a batch of the search
     epoch: int | None = None  # the rows of the last epoch, once one has measured the metric
     faults: tuple[str, ...] = ()  # that the oracles have shown
@@ -39,6 +42,12 @@ class Incumbent:
     def stiffened(self, by: float) -> Incumbent:
         importance = self.importance.scaled(by**-0.5)
         return replace(self, metric=self.metric.scaled(by), importance=importance)
+
+    def at(self, run: Run, point: Array) -> Incumbent:
+        """At a feasible point of the stated run's polyhedron, where nothing is known of limits."""
+        about = self.linearisation
+        added = 0 if about is None else about.excess.size + about.pinned.size
+        return replace(self, point=point, active=np.pad(run.program.theta.tight(point), (0, added)))
 
     def repaired(self) -> Incumbent:
         """With a better conditioned metric."""
@@ -50,7 +59,7 @@ class Incumbent:
         theta, mu = averages or (self.point, self.mu)
         return Entry(
             run.evaluator.rows,
-            Position(self.point, theta, np.append(self.active, self.multipliers > 0)),
+            Position(self.point, theta, self.active[: limit_rows(run.program).stop]),
             Position(self.mu, mu, run.program.mu.tight(self.mu)),
         )
 

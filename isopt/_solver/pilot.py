@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._sampling import sampler as sampling
@@ -48,107 +51,105 @@ class Pilot:
         return [importance.sizes(gradients, values[:, 0]) for gradients, values in pairs]
 
     def with_importance(self, incumbent: Incumbent) -> Incumbent:
-        """The incumbent with a importance for its face and metric, and for these draws."""
+        """The incumbent with an importance for its face and metric, and for these draws."""
         if incumbent.importance.fixed:
             return incumbent
-        program, face = self.run.program, self.run.theta.face(incumbent.active, incumbent.metric)
-        sketch = metric_fit.sketch(face, incumbent.metric, program.curved, self.rng)[
-            : program.sampled
-        ]
+        program, metric = self.run.program, incumbent.metric
+        face = self.run.theta.face(incumbent.active & (program.theta.b < np.inf), metric)
+        sketch = metric_fit.sketch(face, metric, program.curved, self.rng)[: program.sampled]
         gradients, values = np.vstack(self.gradients.rests), np.vstack(self.values.rests)[:, 0]
         weights = np.concatenate(self.batch.weights)
-        importance = Importance.fit(sketch, incumbent.metric, gradients, values, weights, self.rng)
+        importance = Importance.fit(sketch, metric, gradients, values, weights, self.rng)
         return replace(incumbent, importance=importance)
 
     def adapted(self, incumbent: Incumbent) -> Incumbent:
-        """The incumbent with samplers that suit these draws, which its own samplers made."""
-        program, mu, samplers = self.run.program, incumbent.mu, []
-        metric = (
-            natural_gradient.information(program.blocks, program.mu, self.batch.draws, mu)
-            if mu.size
-            else incumbent.mu_metric
-        )
-        streams = zip(program.streams, incumbent.samplers, self.batch.draws, strict=True)
-        for (stream, sampler, draws), sizes in zip(
-            streams, self.sizes(incumbent.importance), strict=True
-        ):
-            aim = sizes
-            if any(term.noisy for term in stream.terms) and sizes.any():
-                heaviest = draws.log_ratio[sizes > 0].max()
-                aim = sizes * np.exp(NOISY * np.minimum(draws.log_ratio - heaviest, 0))
-            samplers.append(sampling.refit(stream.blocks, sampler, draws, aim, self.rng))
-            mu = natural_gradient.descend(
-                stream.blocks, draws, sizes, incumbent.mu, mu, metric, self.run.mu
-            )
-        return replace(incumbent, mu=mu, mu_metric=metric, samplers=tuple(samplers))
+        return adapted(self.batch, incumbent, self.sizes(incumbent.importance), self.rng)
 
     def explored(self, incumbent: Incumbent, error: float, reach: float) -> tuple[Incumbent, float]:
-        """The incumbent with samplers that reach more, and the mean size that the old ones missed.
-
-        A draw is missed if its weighted size exceeds `reach`. The samplers change only if such
-        draws add up to much of the standard `error`.
-        """
-        run, mu, samplers, missed = self.run, incumbent.mu, list(incumbent.samplers), 0.0
-        rows, began = int(min(search_rows(run), budget.allowed(run))), run.evaluator.rows
-        if rows < budget.LEAST_ROWS:
-            return incumbent, 0.0
-        detours, seen = self._detours(incumbent), self.sizes(incumbent.importance)
-        for index, stream in enumerate(run.program.streams):
-            size_of = _Sizer(self, index, incumbent.importance, began)
-            found = explore(
-                stream.blocks,
-                samplers[index],
-                incumbent.mu,
-                size_of,
-                self.rng,
-                rows,
-                reach,
-                detours,
+        def size_of(stream: int, draws: tuple[Array, ...], key: Key) -> Array:
+            windows, point = self.run.program.view(stream).windows, self.gradients.point
+            outputs = self.run.evaluator.raw(stream, "both", point, draws, key, windows)
+            gradients, values = (self.batch.combined(stream, outputs, k) for k in ("grad", "value"))
+            return incumbent.importance.sizes(
+                gradients - self.gradients.constants[stream],
+                values[:, 0] - self.values.constants[stream],
             )
-            missed += found.missed
-            if found.missed > HARMLESS * error:
-                samplers[index] = found.sampler
-                if found.missed > BLIND * self.batch.weights[index] @ seen[index]:
-                    metric = incumbent.mu_metric
-                    mu = natural_gradient.descend(
-                        stream.blocks, found.draws, found.sizes, None, mu, metric, run.mu
-                    )
-        return replace(incumbent, mu=mu, samplers=tuple(samplers)), missed
 
-    def _detours(self, incumbent: Incumbent) -> list[Array]:
-        program = self.run.program
-        blocks = (
-            block
-            for stream in program.streams
-            for _, block in natural_gradient.chosen(stream.blocks)
+        seen = self.sizes(incumbent.importance)
+        return explored(self.batch, incumbent, seen, size_of, error, reach, self.rng)
+
+
+def adapted(
+    batch: Batch, incumbent: Incumbent, sizes: list[Array], rng: np.random.Generator
+) -> Incumbent:
+    """The incumbent with samplers that suit draws of these sizes, which its own samplers made."""
+    program, mu, metric, samplers = batch.run.program, incumbent.mu, incumbent.mu_metric, []
+    if mu.size:
+        metric = natural_gradient.information(program.blocks, program.mu, batch.draws, mu)
+    streams = zip(program.streams, incumbent.samplers, batch.draws, sizes, strict=True)
+    for stream, sampler, draws, own in streams:
+        aim = own
+        if any(term.noisy for term in stream.terms) and own.any():
+            heaviest = draws.log_ratio[own > 0].max()
+            aim = own * np.exp(NOISY * np.minimum(draws.log_ratio - heaviest, 0))
+        samplers.append(sampling.refit(stream.blocks, sampler, draws, aim, rng))
+        mu = natural_gradient.descend(
+            stream.blocks, draws, own, incumbent.mu, mu, metric, batch.run.mu
         )
-        if all(block.samplers.law is not None for block in blocks):
-            return []
-        metric, centre = incumbent.mu_metric, program.neutral
-        moves = [np.zeros_like(centre), centre - incumbent.mu]
-        for _ in range(DETOURS // 2):
-            move = self.rng.standard_normal(centre.size) / metric.scale
-            move *= DETOUR / np.sqrt(move @ (metric @ move))
-            moves += [move, -move]
-        return [self.run.mu.minimise(0 * centre, centre + move, metric).point for move in moves]
+    return replace(incumbent, mu=mu, mu_metric=metric, samplers=tuple(samplers))
 
 
-class _Sizer:
-    """The sizes of any draws of one stream, at a pilot's point."""
+def explored(
+    batch: Batch,
+    incumbent: Incumbent,
+    seen: list[Array],
+    size_of: Callable[[int, tuple[Array, ...], Key], Array],
+    error: float,
+    reach: float,
+    rng: np.random.Generator,
+) -> tuple[Incumbent, float]:
+    """The incumbent with samplers that reach more, and the mean size that the old ones missed.
 
-    def __init__(self, pilot: Pilot, stream: int, importance: Importance, began: int) -> None:
-        self.pilot, self.stream, self.importance, self.rows = pilot, stream, importance, began
+    A draw is missed if its weighted size exceeds `reach`. The samplers change only if such draws
+    add up to much of the standard `error`.
 
-    def __call__(self, draws: tuple[Array, ...]) -> Array:
-        pilot, stream, evaluator = self.pilot, self.stream, self.pilot.run.evaluator
-        key, point = (*pilot.batch.key, stream, self.rows), pilot.gradients.point
-        self.rows += len(draws[0])
-        evaluator.spend(max(self.rows - evaluator.rows, 0))  # the streams share one count
-        outputs = evaluator.outputs(stream, "both", point, draws, key)
-        gradients, values = (
-            pilot.batch.combined(stream, outputs, kind, len(draws[0])) for kind in ("grad", "value")
-        )
-        return self.importance.sizes(
-            gradients - pilot.gradients.constants[stream],
-            values[:, 0] - pilot.values.constants[stream],
-        )
+    Args:
+        seen: The sizes of the batch's own draws.
+        size_of: Those of any draws of a stream.
+    """
+    run, mu, samplers, missed = batch.run, incumbent.mu, list(incumbent.samplers), 0.0
+    rows, began = int(min(search_rows(run), budget.allowed(run))), run.evaluator.rows
+    if rows < budget.LEAST_ROWS:
+        return incumbent, 0.0
+    detours, spent = _detours(run, incumbent, rng), [began] * len(samplers)
+
+    def counted(stream: int, draws: tuple[Array, ...]) -> Array:
+        key = *batch.key, stream, spent[stream]
+        spent[stream] += len(draws[0])
+        run.evaluator.spend(max(spent[stream] - run.evaluator.rows, 0))  # streams share one count
+        return size_of(stream, draws, key)
+
+    for index, blocks in enumerate(run.program.blocks):
+        own = partial(counted, index)
+        found = explore(blocks, samplers[index], incumbent.mu, own, rng, rows, reach, detours)
+        missed += found.missed
+        if found.missed > HARMLESS * error:
+            samplers[index], metric = found.sampler, incumbent.mu_metric
+            if found.missed > BLIND * batch.weights[index] @ seen[index]:
+                mu = natural_gradient.descend(
+                    blocks, found.draws, found.sizes, None, mu, metric, run.mu
+                )
+    return replace(incumbent, mu=mu, samplers=tuple(samplers)), missed
+
+
+def _detours(run: Run, incumbent: Incumbent, rng: np.random.Generator) -> list[Array]:
+    families = (block for own in run.program.blocks for _, block in natural_gradient.chosen(own))
+    if all(block.samplers.law is not None for block in families):
+        return []
+    metric, centre = incumbent.mu_metric, run.program.neutral
+    moves = [np.zeros_like(centre), centre - incumbent.mu]
+    for _ in range(DETOURS // 2):
+        move = rng.standard_normal(centre.size) / metric.scale
+        move *= DETOUR / np.sqrt(move @ (metric @ move))
+        moves += [move, -move]
+    return [run.mu.minimise(0 * centre, centre + move, metric).point for move in moves]

@@ -12,6 +12,7 @@ from isopt._projection.projector import Projector
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits.subproblem import Linearisation
 from isopt._types import Array
 
 INSIDE = 1e-3  # a start is this far within its bounds, where a logarithm or a root has no slope
@@ -35,8 +36,8 @@ def cold(run: Run, theta: Array, mu: Array) -> Incumbent:
     else:
         importance = Importance(np.ones((program.sampled, 1)), 0.0)
     samplers = tuple(map(sampling.initial, program.blocks))
-    multipliers, active = np.zeros(program.limit_count), program.theta.tight(point)
-    return Incumbent(point, active, multipliers, metric, mu, mu_metric, samplers, importance)
+    about, none = Linearisation.blank(program, point), np.zeros(0, bool)
+    return Incumbent(point, none, metric, mu, mu_metric, samplers, importance, about).at(run, point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,8 @@ class WarmStart:
     def suits(self, fresh: Incumbent) -> bool:
         old = self.incumbent
         sizes = (old.point.size, old.mu.size) == (fresh.point.size, fresh.mu.size)
+        if old.linearisation is not None:  # its rows are those of the old polyhedron
+            sizes &= old.active.size == fresh.active.size
         return sizes and old.importance.fixed == fresh.importance.fixed and not old.faults
 
     def applied(self, run: Run, fresh: Incumbent, given_mu: Array) -> Incumbent:
@@ -68,10 +71,10 @@ def _nearest(projector: Projector, guess: Array) -> tuple[Array, Metric]:
 
 
 def _is_fixed(run: Run, point: Array, metric: Metric) -> bool:
-    """Whether no pull, one way or the other, moves what the oracles read."""
+    """Whether no push, one way or the other, moves what the oracles read."""
     sampled = run.program.sampled
     scale = 1 + np.abs(point).max(initial=0)
-    pull = np.zeros(point.size)
-    pull[:sampled] = scale * np.random.default_rng(sampled).standard_normal(sampled)
-    one, other = (run.theta.minimise(p, point, metric).point[:sampled] for p in (pull, -pull))
+    push = np.zeros(point.size)
+    push[:sampled] = scale * np.random.default_rng(sampled).standard_normal(sampled)
+    one, other = (run.theta.minimise(p, point, metric).point[:sampled] for p in (push, -push))
     return bool(np.all(np.abs(one - other) <= STILL * np.abs(one + other)))

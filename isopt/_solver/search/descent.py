@@ -7,6 +7,7 @@ sampler. The stage ends when the gradient is lost in its own noise.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,11 +25,11 @@ from isopt._solver.incumbent import Incumbent
 from isopt._solver.pilot import BEYOND, HARMLESS, Pilot
 from isopt._solver.search import gradient_check, line_search, quasi_newton
 from isopt._solver.search.line_search import Trial
-from isopt._solver.search.state import DISCOVERIES, OVERSHOOTS, Flight, Search
+from isopt._solver.search.state import DISCOVERIES, OVERSHOOTS, Recession, Search
 from isopt._types import Array
 
 FIRST_MOVE = 1e-3  # of a coordinate's size, itself taken as at least this: no oracle overflows
-CARRIERS = 24  # effective draws below which a batch grows; it shrinks at eight times as many
+EFFECTIVE = 24  # effective draws below which a batch grows; it shrinks at eight times as many
 REPLICAS = 16  # of a batch's noise, to judge its gradient by
 QUIET = 3.0  # times the noise's own decrement, below which a step is lost in it
 OUTLIER = 5.0  # standard errors that no coordinate's gradient exceeds by chance
@@ -37,51 +38,63 @@ STATIONARY_STEPS = 3  # in a row end the stage; the sampler settles meanwhile
 PATIENCE = 12  # setbacks, beyond one for each column, that end it too: the optimum is a kink
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 STREAK, RECESSION = 32, 1e-6  # steps down one slope, along rows or away from them, mean no end
-FLIGHT = 1e6  # if the point has grown by this factor meanwhile
+ESCAPE = 1e6  # if the point has grown by this factor meanwhile
 STEEPER = 1.1  # times the first slope: beyond round-off and a numerical gradient's error
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 
 
 def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
     rng = np.random.default_rng(key)
-    batch = Batch(run, incumbent, search.rows(run, incumbent), key)
+    batch = Batch.drawn(run, incumbent, search.rows(run, incumbent), key)
     if incumbent.mu.size and max(draws.log_ratio.max() for draws in batch.draws) < OUT_OF_SIGHT:
         nearer = _nearer(run, incumbent)
         if not np.allclose(nearer.mu, incumbent.mu):
             return nearer, search
-    here = batch.read(incumbent.point)
+    return descend(batch, batch.evaluate(incumbent.point), incumbent, search, rng)
+
+
+def descend(
+    batch: Batch,
+    here: Evaluation,
+    incumbent: Incumbent,
+    search: Search,
+    rng: np.random.Generator,
+    admissible: Callable[[Evaluation], bool] | None = None,
+    steady: bool = True,
+) -> tuple[Incumbent, Search]:
+    """One step from the incumbent's point, to one that is `admissible`.
+
+    Unless all else is `steady`, it does not count toward the end of the search.
+    """
+    run = batch.run
     gradient = run.program.exact.gradient(incumbent.point).copy()
     gradient[: here.mean.size] += here.mean
     pilot = Pilot(batch, here, rng)
     if search.last is None and search.model == "none":
-        incumbent = pilot.with_importance(
-            replace(incumbent, metric=_first_metric(run, batch, here))
-        )
+        incumbent = pilot.with_importance(replace(incumbent, metric=first_metric(batch, here)))
     stationary = _is_noise(incumbent, batch, here, gradient, rng)
-    if search.gradient_checks == 0 or (
-        search.gradient_checks == 1 and stationary
-    ):  # at the start and the end
+    if search.gradient_checks <= stationary:  # at the start and the end
         incumbent, search = _compared(incumbent, search, batch, here, rng)
 
     shares = batch.weighted(pilot.sizes(incumbent.importance))
-    carriers = (
-        batch.carriers(pilot.values)
+    effective = (
+        batch.effective(pilot.values)
         if incumbent.importance.fixed
-        else batch.carriers(here, incumbent.importance.columns)
+        else batch.effective(here, incumbent.importance.columns)
     )
-    carriers = min(carriers, weighting.effective(shares))
-    wanted = min(max(CARRIERS, run.program.sampled / 4), batch.rows / 8)
-    can_grow = search.grown().rows(run, incumbent) > batch.rows
-    informed = search.stage != "locating" or carriers >= wanted
-    locating = search.overshoots < OVERSHOOTS and (not informed or (carriers == 0 and can_grow))
+    effective = min(effective, weighting.effective(shares))
+    wanted = min(max(EFFECTIVE, run.program.sampled / 4), batch.rows / 8)
+    can_grow = search.can_grow(run, incumbent)
+    informed = search.stage != "locating" or effective >= wanted
+    locating = search.overshoots < OVERSHOOTS and (not informed or (effective == 0 and can_grow))
     start = Trial(1.0, here, None, incumbent.active, 1.0)
     line = line_search.search(
-        batch, start, gradient, incumbent.metric, search.far, locating, stationary
+        batch, start, gradient, incumbent.metric, search.far, locating, stationary, admissible
     )
     if line.runaway:
-        return _run_away(incumbent, search, Pilot(batch, line.taken.reading, rng), stationary)
+        return _run_away(incumbent, search, Pilot(batch, line.taken.evaluation, rng), stationary)
 
-    undersampled = 0 < carriers < wanted and can_grow
+    undersampled = 0 < effective < wanted and can_grow
     setback = line.beyond is not None or (search.last is not None and gradient @ search.last > 0)
     if not stationary and _concave(batch, line.taken) and checks.NOT_CONVEX not in incumbent.faults:
         incumbent = replace(incumbent, faults=(*incumbent.faults, checks.NOT_CONVEX))
@@ -93,22 +106,22 @@ def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incu
     incumbent, search = _moved(incumbent, search, batch, here, line.taken, trial, rng)
     search = replace(
         search,
-        growth=search.growth + undersampled - (carriers > 8 * wanted and search.growth > 0),
+        growth=search.growth + undersampled - (effective > 8 * wanted and search.growth > 0),
         stage="descending" if informed else "locating",
         overshoots=search.overshoots + (locating and line.taken.slope < 0),
         stationary=max(search.stationary, search.credit) + 1
-        if stationary and not undersampled
+        if stationary and steady and not undersampled
         else 0,
-        setbacks=search.setbacks + bool(setback),
+        setbacks=search.setbacks + bool(setback and steady),
     )
-    search = _fleeing(search, here.point, gradient, stationary)
-    fled = np.linalg.norm(here.point) > FLIGHT * search.flight.distance
-    if search.flight.steps >= STREAK and fled and _recedes(run, search.last):
+    search = _receding(search, here.point, gradient, stationary)
+    escaped = np.linalg.norm(here.point) > ESCAPE * search.recession.distance
+    if search.recession.steps >= STREAK and escaped and _recedes(run, search.last):
         return incumbent, replace(search, stage="unbounded")
     if line.taken is not start:
-        pilot = Pilot(batch, line.taken.reading, rng)
+        pilot = Pilot(batch, line.taken.evaluation, rng)
     incumbent = pilot.with_importance(
-        replace(incumbent, rate=carriers / batch.rows or incumbent.rate)
+        replace(incumbent, rate=effective / batch.rows or incumbent.rate)
     )
     if search.stationary < STATIONARY_STEPS and search.setbacks < PATIENCE + run.program.sampled:
         return pilot.adapted(incumbent), search
@@ -139,12 +152,15 @@ def _discovered(
     return explored, replace(search, stationary=0, setbacks=0, discoveries=search.discoveries + 1)
 
 
-def _first_metric(run: Run, batch: Batch, reading: Evaluation) -> Metric:
+def first_metric(batch: Batch, evaluation: Evaluation) -> Metric:
     """A diagonal one in which each coordinate's step changes the objective alike, and little."""
-    slopes = np.abs(run.program.exact.gradient(reading.point))
-    slopes[: reading.mean.size] += np.sqrt(sum(np.mean(raw**2, axis=0) for raw in reading.raw))
+    run = batch.run
+    slopes = np.abs(run.program.exact.gradient(evaluation.point))
+    slopes[: evaluation.mean.size] += np.sqrt(
+        sum(np.mean(raw**2, axis=0) for raw in evaluation.raw)
+    )
     slopes[slopes == 0] = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
-    gain = FIRST_MOVE * min(slopes * np.maximum(np.abs(reading.point), FIRST_MOVE), default=1.0)
+    gain = FIRST_MOVE * min(slopes * np.maximum(np.abs(evaluation.point), FIRST_MOVE), default=1.0)
     return metric_fit.with_followers(
         Metric.of_diagonal(slopes**2 / gain), run.program.curved, run.program.theta
     )
@@ -153,14 +169,14 @@ def _first_metric(run: Run, batch: Batch, reading: Evaluation) -> Metric:
 def _is_noise(
     incumbent: Incumbent,
     batch: Batch,
-    reading: Evaluation,
+    evaluation: Evaluation,
     gradient: Array,
     rng: np.random.Generator,
 ) -> bool:
     """Whether independent draws at the optimum could well have given this projected gradient."""
-    run, metric, sampled = batch.run, incumbent.metric, reading.mean.size
+    run, metric, sampled = batch.run, incumbent.metric, evaluation.mean.size
     noise = np.zeros((gradient.size, REPLICAS))
-    for rest, weights in zip(reading.rests, batch.weights, strict=True):
+    for rest, weights in zip(evaluation.rests, batch.weights, strict=True):
         signs = rng.integers(0, 2, (REPLICAS, batch.rows)) * 2.0 - 1
         noise[:sampled] += (((signs - signs.mean(axis=1)[:, None]) * weights) @ rest).T
     projection = run.theta.minimise(gradient, incumbent.point, metric)
@@ -189,11 +205,11 @@ def _moved(
 ) -> tuple[Incumbent, Search]:
     """Take one trial's step, and learn the metric from another's."""
     run, metric = batch.run, None
-    moved = replace(incumbent, point=taken.reading.point, active=taken.active)
+    moved = replace(incumbent, point=taken.evaluation.point, active=taken.active)
     search = replace(search, last=moved.point - incumbent.point)
     if trial.change is not None:
         exact = run.program.exact
-        exact_change = exact.gradient(trial.reading.point) - exact.gradient(here.point)
+        exact_change = exact.gradient(trial.evaluation.point) - exact.gradient(here.point)
         if search.model != "dense":
             metric = quasi_newton.separable(
                 incumbent.metric, trial.stride, batch, here, trial.change, exact_change
@@ -213,7 +229,7 @@ def _moved(
 
 def _concave(batch: Batch, trial: Trial) -> bool:
     """Whether the slope clearly steepened along a step, which it never does on a convex loss."""
-    if trial.change is None or trial.slope < STEEPER:
+    if trial.change is None or trial.slope < STEEPER or batch.run.program.chance:
         return False
     step = trial.change.point
     total, squares = quasi_newton.rise(batch, trial.change, step)
@@ -221,13 +237,15 @@ def _concave(batch: Batch, trial: Trial) -> bool:
     return bool(fall > max(OUTLIER * np.sqrt(squares), total / 2))
 
 
-def _fleeing(search: Search, point: Array, gradient: Array, stationary: bool) -> Search:
+def _receding(search: Search, point: Array, gradient: Array, stationary: bool) -> Search:
     """Count the streak. Along the ray from zero, a zigzag across an endless valley hardly shows."""
     distance = float(np.linalg.norm(point))
     slope = float(gradient @ point / distance) if distance else 0.0
-    if not stationary and slope < search.flight.slope / 4 < 0:
-        return replace(search, flight=replace(search.flight, steps=search.flight.steps + 1))
-    return replace(search, flight=Flight(0, slope, distance))
+    if not stationary and slope < search.recession.slope / 4 < 0:
+        return replace(
+            search, recession=replace(search.recession, steps=search.recession.steps + 1)
+        )
+    return replace(search, recession=Recession(0, slope, distance))
 
 
 def _recedes(run: Run, step: Array | None) -> bool:
@@ -249,7 +267,7 @@ def _run_away(
     ray = (pilot.gradients.point - incumbent.point)[: batch.run.program.sampled, None]
     if found := _discovered(replace(incumbent, importance=Importance(ray, 0.0)), search, pilot):
         return replace(found[0], importance=incumbent.importance), found[1]
-    if search.growth < RETRIALS and search.grown().rows(batch.run, incumbent) > batch.rows:
+    if search.growth < RETRIALS and search.can_grow(batch.run, incumbent):
         return _nearer(batch.run, incumbent), replace(search.grown(), stationary=0)
     if search.discoveries >= DISCOVERIES:  # the samplers cannot be trusted to tell
         return incumbent, replace(search, stage="settled")

@@ -18,17 +18,19 @@ TOLERANCE = 0.01  # of the change: what a numerical gradient may be off by
 ROUND_OFF = 1e-6  # of a value, which may have been computed in single precision
 
 
-def disagreements(batch: Batch, reading: Evaluation, rng: np.random.Generator) -> tuple[str, ...]:
-    """A doubt for each expectation whose two oracles clearly disagree near the reading's point."""
+def disagreements(
+    batch: Batch, evaluation: Evaluation, rng: np.random.Generator
+) -> tuple[str, ...]:
+    """A failed check for each expectation whose two oracles clearly disagree near the evaluation's point."""
     failed_checks = []
     for index, stream in enumerate(batch.run.program.streams):
-        rows = np.argsort(-reading.sizes()[index], kind="stable")[:ROWS]
+        rows = np.argsort(-evaluation.sizes()[index], kind="stable")[:ROWS]
         draws = batch.draws[index].take(rows).values
         for place, term in enumerate(stream.terms):
             # With noise of their own, the two need agree only on average.
             if term.value is not None and not term.generated and not term.noisy:
                 failed_checks += _Comparison(
-                    batch, index, place, draws, reading.point
+                    batch, index, place, draws, evaluation.point
                 ).failed_checks(rng)
     return tuple(failed_checks)
 

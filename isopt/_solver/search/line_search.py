@@ -6,10 +6,12 @@ threshold that moves into a tail keeps enough draws beyond it for the sampler to
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from isopt._errors import DomainError
 from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
 from isopt._projection.metric import Metric
@@ -20,7 +22,7 @@ WINDOW, AIM = (0.1, 0.6), 0.3  # the share of the first slope that a step should
 LEAP = 16.0  # the most that one trial lengthens or shortens the step
 REFINEMENTS = 4  # trials within a bracket, after which a kink is taken to lie in it
 LOCATING = 32  # the same while no draw matters: the whole law may be a speck on the way
-FED = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
+INFORMATIVE = 1 / 16  # the share of a batch that must matter for the sampler to learn from it
 KEPT = 0.2  # below that share, a step must keep this much of the draws that mattered
 IDLE = 0.95  # unless this share of the slope is left without them: they held nothing back
 TELLING = 0.4  # of the draws that matter: a step that changes so many shows the curvature
@@ -31,7 +33,7 @@ STILL = 1e-13  # a move of less than this share of a coordinate is round-off
 @dataclass(frozen=True, eq=False)
 class Trial:
     stride: float
-    reading: Evaluation
+    evaluation: Evaluation
     change: Evaluation | None  # since the start; None at the start itself
     active: Mask
     slope: float  # as a share of the first
@@ -61,15 +63,17 @@ def search(
     far: float,
     locating: bool,
     stationary: bool,
+    admissible: Callable[[Evaluation], bool] | None = None,
 ) -> Line:
     """Search from `start`, whose stride is tried first.
 
-    A `locating` search goes on past the minimum if need be, to where many draws matter. A `stationary` one
-    follows mere noise, so it does not close in on a minimum that is only this batch's.
+    A `locating` search goes on past the minimum if need be, to where many draws matter. A
+    `stationary` one follows mere noise, so it does not close in on a minimum that is only this
+    batch's. A step that is not `admissible`, or leaves a loss's domain, is too long.
     """
-    run, here = batch.run, start.reading
-    fed = FED * batch.rows
-    least = 0.0 if locating else min(KEPT * batch.carriers(here), fed)
+    run, here = batch.run, start.evaluation
+    informative = INFORMATIVE * batch.rows
+    least = 0.0 if locating else min(KEPT * batch.effective(here), informative)
     short, long, stride, refinements = start, None, start.stride, 0
     longest = start
     while refinements <= (LOCATING if locating else REFINEMENTS) and budget.affords(
@@ -80,15 +84,25 @@ def search(
             return Line(short, longest, runaway=short.slope > 0)
         if not _moves(projection, gradient, start, short):
             break
-        trial = _trial(batch, here, gradient, stride, projection)
-        carriers = batch.carriers(trial.reading)
+        try:
+            trial = _trial(batch, here, gradient, stride, projection)
+        except DomainError:
+            if short is not start or (stride := stride / 4) < start.stride * STILL:
+                break
+            continue
+        effective = batch.effective(trial.evaluation)
         longest = trial if longest is start or trial.stride > longest.stride else longest
-        if carriers < least and trial.slope < IDLE:
+        if (
+            effective < least
+            and trial.slope < IDLE
+            or admissible
+            and not admissible(trial.evaluation)
+        ):
             long = trial
-        elif trial.slope > WINDOW[1] or locating and short.changed < trial.changed < fed:
+        elif trial.slope > WINDOW[1] or locating and short.changed < trial.changed < informative:
             short = trial
         elif trial.slope >= WINDOW[0] or (
-            locating and (carriers >= fed or trial.changed < 4 * fed)
+            locating and (effective >= informative or trial.changed < 4 * informative)
         ):
             return Line(trial, longest)
         else:
@@ -97,7 +111,7 @@ def search(
         if long is None:
             stride *= np.clip((1 - AIM) / max(1 - trial.slope, 1 / LEAP**2), 2, LEAP)
             continue
-        if stationary and not locating and long.changed < FEW * batch.carriers(here):
+        if stationary and not locating and long.changed < FEW * batch.effective(here):
             break
         drop = max(short.slope - long.slope, STILL)
         share = np.clip((short.slope - AIM) / drop, 0.2, 0.8)
@@ -118,31 +132,34 @@ def telling(batch: Batch, start: Trial, gradient: Array, metric: Metric, trial: 
 
     A step that is all noise ends just past some draw's kink, which makes the curvature look large.
     """
-    here = start.reading
-    changed = 0.0 if trial.change is None else batch.carriers(trial.change)
-    wanted = TELLING * batch.carriers(here)
+    here = start.evaluation
+    changed = 0.0 if trial.change is None else batch.effective(trial.change)
+    wanted = TELLING * batch.effective(here)
     if 2 * changed >= wanted or not budget.affords(batch.run, batch.rows):
         return trial
     stride = trial.stride * min(wanted / (changed + 1), LEAP)
     projection = batch.run.theta.minimise(stride * gradient, here.point, metric)
     if not _moves(projection, gradient, start, trial):
         return trial
-    return _trial(batch, here, gradient, stride, projection)
+    try:
+        return _trial(batch, here, gradient, stride, projection)
+    except DomainError:
+        return trial
 
 
 def _moves(projection: Projection, gradient: Array, start: Trial, last: Trial) -> bool:
     point = projection.point
-    if gradient @ (point - start.reading.point) >= 0:
+    if gradient @ (point - start.evaluation.point) >= 0:
         return False
-    return bool(np.any(np.abs(point - last.reading.point) > STILL * np.abs(point)))
+    return bool(np.any(np.abs(point - last.evaluation.point) > STILL * np.abs(point)))
 
 
 def _trial(
     batch: Batch, here: Evaluation, gradient: Array, stride: float, projection: Projection
 ) -> Trial:
-    exact, reading = batch.run.program.exact, batch.read(projection.point)
-    change = batch.change(here, reading)
+    exact, evaluation = batch.run.program.exact, batch.evaluate(projection.point)
+    change = batch.change(here, evaluation)
     step = change.point
     rise = change.mean @ step[: change.mean.size]
-    rise += (exact.gradient(reading.point) - exact.gradient(here.point)) @ step
-    return Trial(stride, reading, change, projection.active, float(1 + rise / (gradient @ step)))
+    rise += (exact.gradient(evaluation.point) - exact.gradient(here.point)) @ step
+    return Trial(stride, evaluation, change, projection.active, float(1 + rise / (gradient @ step)))

@@ -1,4 +1,4 @@
-"""HessianModel from the change in each draw's gradient over one step.
+"""Quasi-Newton updates (BFGS and mean secants) from the change in each draw's gradient over one step.
 
 A change y over the step s gives the secant y y' / (s'y). Where a draw's loss depends on one linear
 score, kinked or not, the mean of these is the whole Hessian: one step teaches every direction.
@@ -78,9 +78,9 @@ def separable(
     )
 
 
-def _jumps(batch: Batch, reading: Evaluation) -> Array:
+def _jumps(batch: Batch, evaluation: Evaluation) -> Array:
     """For each coordinate, what one of the draws that matter adds to the mean."""
-    parts = np.abs(np.vstack(reading.rests)) * np.concatenate(batch.weights)[:, None]
+    parts = np.abs(np.vstack(evaluation.rests)) * np.concatenate(batch.weights)[:, None]
     totals = parts.sum(axis=0)
     return np.sum(parts * (parts / np.where(totals > 0, totals, 1.0)), axis=0)
 

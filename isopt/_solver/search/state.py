@@ -20,7 +20,7 @@ DISCOVERIES = 4  # of missed regions, after which the search ends all the same
 
 
 @dataclass(frozen=True, eq=False)
-class Flight:
+class Recession:
     """Steps in a row that have gone down about this `slope`, from this `distance` to zero."""
 
     steps: int = 0
@@ -47,8 +47,9 @@ class Search:
     credit: int = 0  # such steps that need not be waited for, as the samplers have settled
     setbacks: int = 0
     discoveries: int = 0
+    levels: int = 0  # batches in a row that have only led the samplers into the tails
     last: Array | None = None  # the last step
-    flight: Flight = Flight()
+    recession: Recession = Recession()
 
     @classmethod
     def begin(cls, run: Run, incumbent: Incumbent) -> Search:
@@ -80,9 +81,12 @@ class Search:
         wanted = min(max(usual, incumbent.batch) << self.growth, BATCH_SHARE * budget.total(run))
         return max(usual, budget.kept_rows(run, wanted))
 
+    def can_grow(self, run: Run, incumbent: Incumbent) -> bool:
+        return self.grown().rows(run, incumbent) > self.rows(run, incumbent)
+
     def is_over(self, run: Run) -> bool:
         spent = run.evaluator.rows - self.began
         return self.stage == "settled" or spent > SEARCH_SHARE * (spent + budget.left(run))
 
     def can_step(self, run: Run, incumbent: Incumbent) -> bool:
-        return self.stage != "settled" and budget.affords(run, 2 * self.rows(run, incumbent))
+        return self.stage != "settled" and budget.affords(run, 3 * self.rows(run, incumbent))

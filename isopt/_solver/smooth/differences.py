@@ -38,18 +38,18 @@ class Differences:
     """
 
     def __init__(
-        self, run: Run, incumbent: Incumbent, chart: FaceBasis, axes: Array, rows: float, key: Key
+        self, run: Run, incumbent: Incumbent, face: FaceBasis, axes: Array, rows: float, key: Key
     ) -> None:
-        count, half_rows, rng = chart.curved, rows / (2 * HALVES), np.random.default_rng(key)
+        count, half_rows, rng = face.curved, rows / (2 * HALVES), np.random.default_rng(key)
         each = budget.power_of_two(min(half_rows / max(count, LEAST_PROBES), run.evaluator.chunk))
         each = max(each, LEAST_GRAIN)
         length = max(int(half_rows / each), count)  # probes in a half
 
-        self._chart, self._lengths = chart, np.linalg.norm(axes, axis=0)
+        self._face, self._lengths = face, np.linalg.norm(axes, axis=0)
         self._turn = axes / self._lengths
-        self._basis, self._dual = (m[:, :count] @ self._turn for m in (chart.basis, chart.dual))
+        self._basis, self._dual = (m[:, :count] @ self._turn for m in (face.basis, face.dual))
         self._steps = np.zeros((HALVES * length, count))  # along the axes, in their lengths
-        blank = np.zeros((4, HALVES * length, chart.centre.size))
+        blank = np.zeros((4, HALVES * length, face.centre.size))
         self._changes, self._exact_changes, self.places, self.middles = blank
         self._rises, self._squares = np.zeros((2, HALVES * length))
         self._shape = np.zeros_like(self._basis)  # the summed secants, times the basis
@@ -58,8 +58,8 @@ class Differences:
         for index in range(HALVES * length):
             if index % length % count == 0:
                 directions = iter(np.linalg.qr(rng.standard_normal((count, count)))[0])
-            batch = Batch(run, incumbent, each, (*key, index))
-            pending.append(self._probe(index, batch, *chart.ends(axes @ next(directions))))
+            batch = Batch.drawn(run, incumbent, each, (*key, index))
+            pending.append(self._probe(index, batch, *face.ends(axes @ next(directions))))
             if index == HALVES * length - 1 or sum(map(len, pending)) >= count:
                 stacked, pending = np.vstack(pending), []
                 self._shape[: len(basis)] += stacked.T @ (stacked @ basis)
@@ -67,15 +67,15 @@ class Differences:
     def _probe(self, index: int, batch: Batch, low: Array, high: Array) -> Array:
         """Record one pair, and return its secants."""
         exact, sampled = batch.run.program.exact, batch.run.program.sampled
-        before = batch.read(low)
-        change = batch.change(before, batch.read(high))
+        before = batch.evaluate(low)
+        change = batch.change(before, batch.evaluate(high))
         self._steps[index] = change.point @ self._dual / self._lengths
         self._changes[index, :sampled] = change.mean
         self.places[index] = (low + high) / 2
         self.middles[index] = exact.gradient(self.places[index])
         self.middles[index, :sampled] += before.mean + change.mean / 2
         if exact.curved:
-            centre = self._chart.centre
+            centre = self._face.centre
             first, last = (exact.gradient(centre + CLOSE * (x - centre)) for x in (low, high))
             self._exact_changes[index] = (last - first) / CLOSE
         even = self._basis @ (self._steps[index] / self._lengths)  # all axes then count alike
@@ -104,7 +104,7 @@ class Differences:
         return bool(rises.sum() >= -np.abs(rises).sum() / 2)
 
     def image(self) -> Array:
-        """The Hessian times the chart's curved directions."""
+        """The Hessian times the face's curved directions."""
         exact = self._regressed(slice(None), self._exact_changes, 0 * self._shape)
         return (self._blended() + exact) @ self._turn.T
 

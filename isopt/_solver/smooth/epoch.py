@@ -1,4 +1,4 @@
-"""The second stage: joint dual averaging on theta and mu, in the metrics that were learned.
+"""Joint dual averaging (Nesterov, 2009) on theta and mu, in the metrics that were learned.
 
 An epoch restarts the iteration, and records each net's gradient. Nets are independent, so the
 records give both the answer and its error.
@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isopt._evaluation.moments import Moments
+from isopt._evaluation.moments import Moments, Summary
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
+from isopt._evaluation.tails import normalised
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.adaptation.natural_gradient import Score
 from isopt._sampling.noise import Net
@@ -38,9 +39,16 @@ class Record:
     gradients: Array  # (nets, terms, sampled columns)
     values: Array  # (nets, terms)
 
+    @classmethod
+    def of(cls, point: Array, rows: int, found: list[list[Summary]]) -> Record:
+        """From each stream's summary on each net of so many rows."""
+        gradients = np.array([np.vstack([s.gradients for s in net]) for net in found])
+        values = np.array([np.hstack([s.values for s in net]) for net in found])
+        return cls(point, gradients / rows, values / rows)
+
 
 @dataclass(frozen=True, eq=False)
-class Pace:
+class Kesten:
     """Kesten's rule: steps shrink only as they turn back, so a stiff metric does not stall them."""
 
     age: int = 1  # stands for the step's number in its size
@@ -67,8 +75,8 @@ class Epoch:
     moves: float = 0.0  # the sum of squared Newton decrements
     slope: float = 0.0  # along the last move, where it began
     retreats: int = 0
-    pace: Pace = Pace()
-    mu_pace: Pace = Pace()
+    pace: Kesten = Kesten()
+    mu_pace: Kesten = Kesten()
 
     @classmethod
     def begin(cls, run: Run, incumbent: Incumbent, rows: int, steps: int, bold: bool) -> Epoch:
@@ -111,11 +119,12 @@ class Epoch:
         return sum(sizes.variance() for sizes in self.sizes)
 
 
-def gradients(run: Run, record: Record) -> Array:
-    """The objective's gradient on each of the record's nets."""
-    weights = run.program.weights
-    total = np.tile(run.program.exact.gradient(record.point), (len(record.gradients), 1))
-    total[:, : record.gradients.shape[2]] += weights @ record.gradients
+def gradient_of(run: Run, record: Record) -> Array:
+    """The objective's."""
+    program = run.program
+    total = program.exact.gradient(record.point).copy()
+    gradients = normalised(program, record.values, record.gradients)[1]
+    total[: program.sampled] += program.weights @ gradients.mean(axis=0)
     return total
 
 
@@ -124,14 +133,10 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     theta, metric = epoch.theta, incumbent.metric
     nets = [Net((*key, index), epoch.rows) for index in range(NETS)]
     found = run.evaluator.summaries(
-        run.program.weights, theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
+        run.program, theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
     )
-    record = Record(
-        theta.point,
-        np.array([np.vstack([s.gradients for s in net]) for net in found]) / epoch.rows,
-        np.array([np.hstack([s.values for s in net]) for net in found]) / epoch.rows,
-    )
-    gradient = gradients(run, record).mean(axis=0)
+    record = Record.of(theta.point, epoch.rows, found)
+    gradient = gradient_of(run, record)
     if _contradicted(epoch, gradient, incumbent):
         first = epoch.records[0]
         back = replace(incumbent, point=first.point, active=run.program.theta.tight(first.point))
@@ -159,27 +164,27 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     epoch = replace(
         epoch,
         theta=moved,
-        pace=Pace(age, moved.point - theta.point),
+        pace=Kesten(age, moved.point - theta.point),
         moves=epoch.moves + cut**2 * decrement,
         slope=gradient @ (moved.point - theta.point),
     )
-    pulls = [summary.score for net in found for summary in net if summary.score is not None]
-    if pulls:
-        epoch = _tilted(run, incumbent, epoch, pulls)
+    scores = [summary.score for net in found for summary in net if summary.score is not None]
+    if scores:
+        epoch = _stepped_mu(run, incumbent, epoch, scores)
         incumbent = replace(incumbent, mu=epoch.mu.point, mu_gradient=epoch.mu_gradient / count)
     return replace(incumbent, point=moved.point, active=moved.active), epoch
 
 
-def _tilted(run: Run, incumbent: Incumbent, epoch: Epoch, pulls: list[Score]) -> Epoch:
+def _stepped_mu(run: Run, incumbent: Incumbent, epoch: Epoch, scores: list[Score]) -> Epoch:
     """The epoch after one step of mu."""
-    damped = np.sum([pull.damped(incumbent.mu_metric, run.mu) for pull in pulls], axis=0) / NETS
+    damped = np.sum([score.damped(incumbent.mu_metric, run.mu) for score in scores], axis=0) / NETS
     age = epoch.mu_pace.aged(damped)
     moved = epoch.mu.advance(STEP / age**DECAY * damped, run.mu, incumbent.mu_metric)
     return replace(
         epoch,
         mu=moved,
-        mu_gradient=epoch.mu_gradient + sum(pull.gradient for pull in pulls) / NETS,
-        mu_pace=Pace(age, moved.point - epoch.mu.point),
+        mu_gradient=epoch.mu_gradient + sum(score.gradient for score in scores) / NETS,
+        mu_pace=Kesten(age, moved.point - epoch.mu.point),
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,19 +12,19 @@ from isopt._inference.outcome import Answer, Errors, Rows
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
 from isopt._sampling import weighting
-from isopt._solver.smooth.epoch import Epoch, gradients
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits.subproblem import Linearisation, limit_rows, thresholds
+from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.lack_of_fit import lack_of_fit
 from isopt._solver.smooth.newton import Newton
 from isopt._solver.smooth.probes import NIL
+from isopt._solver.smooth.replications import Replications
+from isopt._solver.smooth.sqp import SQP
 from isopt._types import Array, Mask
 
 FIRM = 6.0  # standard errors of its multiplier, beyond which a row is not probed across
 GAP_LEVEL = 0.97  # above 95%, to pay for the curvature's error and for repeated looks
-# Balanced draws make a smooth value so exact that a sliver which no net hit would show. Its
-# standard error is therefore at least that of this many of the heaviest draw.
-UNSEEN = 1.0
-COVER = float(special.ndtri(0.975))  # standard errors in half of a 95% interval
 ROUND_OFF = 1e-13  # of the point's size: no interval is narrower
 
 
@@ -37,6 +37,7 @@ class Estimate:
     kinked: bool
     mismatched: bool
     lost: bool = False  # it drifts, and the model does not say where to
+    linearisation: Linearisation | None = None  # about the answer
 
     @property
     def errors(self) -> Errors:
@@ -50,57 +51,107 @@ class Estimate:
 
 def firm_rows(run: Run, epoch: Epoch, metric: Metric) -> Mask:
     """Equalities, and the rows that the whole epoch stayed on with a clear multiplier."""
-    found = np.vstack([gradients(run, record) for record in epoch.records])
+    found = Replications(run, epoch).gradients(run)
     multipliers = run.theta.minimise(found.mean(axis=0), epoch.average, metric).multipliers
     equal = run.program.theta.equal
     pushed = equal | (epoch.held & (multipliers > 0))
     face, noise = run.theta.face(pushed, metric), weighting.replicates(found).T
     errors = weighting.norms(face.multipliers(noise - metric @ face.solve(noise)))
+    pushed[run.stated.program.theta.b.size :] = False  # a limit's row has yet to find its place
     return equal | (pushed & (multipliers > FIRM * errors))
 
 
-def estimate(run: Run, epoch: Epoch, curvature: HessianModel, metric: Metric) -> Estimate:
-    newton = Newton(run, epoch, curvature)
+def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbent) -> Estimate:
+    metric, about = incumbent.metric, incumbent.linearisation
+    found = Replications(run, epoch, about and about.pinned)
+    sqp = about and SQP(run, about, found, curvature)
+    run, newton = (sqp.run, sqp.newton) if sqp else (run, Newton(run, found, curvature))
     fit, centre, frame = lack_of_fit(newton), newton.centre, newton.frame
-    point = _on_bounds(run, centre + frame @ newton.move, curvature.firm | newton.pushed)
-
+    point, tight = centre + frame @ newton.move, curvature.firm | newton.pushed
+    point = _on_bounds(run.stated, sqp.corrected(point, tight, metric) if sqp else point, tight)
     grain = ROUND_OFF * np.sqrt(centre @ (metric @ centre))
-    misjudged = np.vstack([fit.doubts[:, None] * newton.axes, grain * newton.curved.T])
-    spread = np.vstack([newton.shakes, misjudged])
+    misjudged = np.vstack([fit.bias[:, None] * newton.axes, grain * newton.curved.T])
+    spread = np.vstack(
+        [newton.replicates + newton.shifts, misjudged, *([sqp.unexplained()] if sqp else [])]
+    )
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
-    term_values, term_errors, objective = _values(run, epoch, point, spread @ frame.T)
+    own, weights, moves = _padded(found.noise, len(spread)), run.program.weights, spread @ frame.T
+    objective = np.append(own @ weights, _unseen(run, found))
     errors = Errors(
         newton.freedom,
-        _padded(spread @ frame.T, len(objective)),
+        np.vstack([moves, found.move_errors]),
         _padded(multiplier_errors, len(objective)),
-        term_errors,
+        np.vstack([own + moves @ found.slopes.T, found.rest]),
         objective,
         (frame @ newton.level).T,
     )
-
     sloping, flat_gap = _flat(run, newton, metric)
-    gap = _gap(newton.shakes, newton.freedom) + 2 * np.sum(misjudged**2) + flat_gap
+    gap = _gap(newton.replicates, newton.freedom) + 2 * np.sum(misjudged**2) + flat_gap
     if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
         rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
         gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
-    scatter = epoch.importance.sizes(noise, np.nan_to_num(objective[: len(noise)]))
+    values = found.noise @ (weights if run.program.emphasis is None else run.program.emphasis)
     lost = newton.too_far or sloping or fit.unproven
-    return Estimate(
-        Answer(point=point, theta_rows=rows, terms=term_values, errors=errors, gap=float(gap)),
-        float(np.linalg.norm(scatter)),
+    result = Estimate(
+        Answer(
+            point=point, theta_rows=rows, terms=found.terms(point), errors=errors, gap=float(gap)
+        ),
+        float(np.linalg.norm(epoch.importance.sizes(noise, np.nan_to_num(values)))),
         newton.curved.shape[1],
         lost or released or fit.travelling,
         fit.kinked,
         fit.mismatched,
         lost,
     )
+    return _with_limits(result, sqp, found) if sqp else result
+
+
+def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
+    """The estimate of the stated problem, from that of its subproblem."""
+    answer, errors, program = result.answer, result.errors, sqp.run.stated.program
+    own, penalised = limit_rows(program), sqp.about.penalties > 0
+    rows = Rows(*(field[: own.stop] for field in vars(answer.theta_rows).values()))
+    entries, columns = thresholds(program)
+    terms, term_errors = answer.terms.copy(), errors.terms.copy()
+    terms[entries] -= found.moves[columns]
+    term_errors[-1, entries] -= found.move_errors[columns]
+    violated = sqp.violated(answer.point)
+    lost = result.lost or not np.array_equal(violated, penalised)
+    unmet = None if lost or not penalised.any() else penalised | (rows.multipliers[own] > 0)
+    about = sqp.next(answer.point, rows.multipliers[own])
+    if penalised.any():  # those are not the multipliers of the stated objective
+        active = rows.active | np.pad(penalised, (own.start, 0))
+        rows = Rows(active, rows.undecided, np.full(own.stop, np.nan))
+    errors = replace(errors, multipliers=errors.multipliers[:, : own.stop], terms=term_errors)
+    answer = replace(
+        answer,
+        point=about.point,
+        theta_rows=rows,
+        terms=terms,
+        errors=replace(errors, excess=sqp.errors),
+        gap=np.inf if penalised.any() else answer.gap + sqp.gap,
+        unmet=unmet,
+    )
+    return replace(
+        result,
+        answer=answer,
+        drifting=result.drifting or lost,
+        mismatched=result.mismatched or sqp.repriced,
+        lost=lost,
+        linearisation=about,
+    )
+
+
+def _unseen(run: Run, found: Replications) -> float:
+    """The objective's share of the further errors. One draw is unseen once, for all entries."""
+    return float(np.linalg.norm(found.rest * run.program.weights))
 
 
 def _on_bounds(run: Run, point: Array, tight: Mask) -> Array:
     """The point within its simple bounds, and exactly on those among the tight rows."""
     theta = run.program.theta
-    rows = np.flatnonzero(tight & (np.diff(theta.A.indptr) == 1))
+    rows = np.flatnonzero(tight[: theta.b.size] & (np.diff(theta.A.indptr) == 1))
     columns, entries = (part[theta.A.indptr[rows]] for part in (theta.A.indices, theta.A.data))
     ends = np.divide(theta.b[rows], entries, out=point[columns], where=entries != 0) + 0.0
     near = np.abs(ends - point[columns]) <= ROUND_OFF * np.abs(point).max(initial=0)
@@ -115,8 +166,8 @@ def _rows(
     theta, firm, rows = run.program.theta, newton.curvature.firm, newton.rows
     final = run.theta.minimise(newton.gradient + newton.image @ newton.move, point, metric)
     holding, loose = firm | newton.decided, newton.pushed & ~newton.decided
-    pulls = _padded(newton.noise, len(spread)) + spread @ newton.image.T
-    errors = run.theta.face(holding, metric).multipliers(pulls.T).T
+    forces = _padded(newton.noise, len(spread)) + spread @ newton.image.T
+    errors = run.theta.face(holding, metric).multipliers(forces.T).T
     if loose.any():
         held_too = run.theta.face(holding | loose, metric).multipliers(newton.noise.T).T
         errors[: len(held_too), loose] = held_too[:, loose]
@@ -148,39 +199,15 @@ def _flat(run: Run, newton: Newton, metric: Metric) -> tuple[bool, float]:
     return bool(np.any(np.abs(newton.move @ newton.level) > hidden + round_off)), gap
 
 
-def _gap(shakes: Array, freedom: float) -> float:
+def _gap(replicates: Array, freedom: float) -> float:
     """An upper quantile of half the squared error, by the nearest chi-squared law."""
-    total, count = np.sum(shakes**2), len(shakes) - 1
+    total, count = np.sum(replicates**2), len(replicates) - 1
     if not total > metric_fit.SMALLEST:
         return 0.0
-    squares = (np.sum((shakes @ shakes.T / total) ** 2) - 1 / count) * count / (count + 1)
-    rank = np.clip(1 / max(squares, metric_fit.SMALLEST), 1, shakes.shape[1])
+    squares = (np.sum((replicates @ replicates.T / total) ** 2) - 1 / count) * count / (count + 1)
+    rank = np.clip(1 / max(squares, metric_fit.SMALLEST), 1, replicates.shape[1])
     return float(total / 2 * special.fdtri(rank, rank * freedom, GAP_LEVEL))
 
 
 def _padded(rows: Array, count: int) -> Array:
     return np.vstack([rows, np.zeros((count - len(rows), rows.shape[1]))])
-
-
-def _values(run: Run, epoch: Epoch, point: Array, spread: Array) -> tuple[Array, Array, Array]:
-    """Each expectation at the point, its errors, and the objective's.
-
-    Values are moved to the point along the mean gradient. The last replicate is what that
-    neglects, by the bend that the path shows, and what the nets may all have missed.
-    """
-    sampled = run.program.sampled
-    offsets = np.array([(record.point - point)[:sampled] for record in epoch.records])
-    found = np.array([record.gradients.mean(axis=0) for record in epoch.records])
-    slopes = found.mean(axis=0)
-    values = np.vstack([r.values - slopes @ o for r, o in zip(epoch.records, offsets, strict=True)])
-    bends = np.abs(np.einsum("ktc,kc->t", found - slopes, offsets)) / len(offsets)
-    weights = run.program.weights
-    own = _padded(weighting.replicates(values), len(spread))
-    streams = zip(run.program.streams, epoch.value_sizes, strict=True)
-    heaviest = np.array(
-        [s.top.max(initial=0) / s.rows for stream, s in streams for _ in stream.terms]
-    )
-    unseen = UNSEEN * np.divide(heaviest, np.abs(weights), out=0 * weights, where=weights != 0)
-    rest = np.hypot(bends, unseen)
-    terms = np.vstack([own + spread[:, :sampled] @ slopes.T, rest])
-    return values.mean(axis=0), terms, np.append(own @ weights, rest @ np.abs(weights))

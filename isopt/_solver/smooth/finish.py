@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
 from isopt._solver.finish import Step
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits import windows
+from isopt._solver.limits.subproblem import Linearisation, limit_rows, subproblem
 from isopt._solver.smooth import epoch as epochs
 from isopt._solver.smooth import review, schedule
 from isopt._solver.smooth.epoch import NETS, Epoch
@@ -24,6 +28,7 @@ class Smooth:
     """See `finish.Finish`."""
 
     epoch: Epoch
+    about: Linearisation | None  # of the subproblem that this epoch is solving
     reviewed: bool = False  # `last` is about this epoch, as it stands
     last: Review | None = None
     best: Review | None = None  # the one that is reported
@@ -33,10 +38,13 @@ class Smooth:
         cls, run: Run, incumbent: Incumbent, past: Smooth | None, batch: int
     ) -> Smooth | None:
         """After a search whose batches had this size; None if the limits allow no epoch."""
+        if (about := incumbent.linearisation) is not None:
+            about = replace(about, windows=windows.fine(about.windows), correction=None)
         if past is not None and past.last is not None:
+            incumbent = replace(incumbent, linearisation=about)
             return past._restarted(run, incumbent, schedule.next_rows(run, incumbent, past.last))
         epoch = _epoch(run, incumbent, schedule.first_rows(run, incumbent, batch), False)
-        return cls(epoch) if epoch else None
+        return cls(epoch, about) if epoch else None
 
     @property
     def kinked(self) -> bool:
@@ -47,6 +55,7 @@ class Smooth:
         if self.reviewed and self.last is not None:
             return self._carry_on(run, incumbent, self.last)
         epoch, rows = self.epoch, NETS * self.epoch.rows
+        run, incumbent = subproblem(run, self.about), replace(incumbent, linearisation=self.about)
         reserve = review.cost(run, incumbent, epoch.spent + rows)
         over = len(epoch.records) >= epoch.steps or budget.left(run) < rows + reserve
         if len(epoch.records) >= schedule.LEAST_STEPS and (
@@ -54,7 +63,9 @@ class Smooth:
         ):
             incumbent, last = review.review(run, incumbent, epoch, key)
             return Step(
-                incumbent, Smooth(epoch, True, last, review.better(self.best, last)), "reviewed"
+                incumbent,
+                Smooth(epoch, self.about, True, last, review.better(self.best, last)),
+                "reviewed",
             )
         if not budget.affords(run, rows):
             return Step(incumbent, self, "done")
@@ -83,7 +94,9 @@ class Smooth:
     def _carry_on(self, run: Run, incumbent: Incumbent, last: Review) -> Step:
         """After a review: stop, search again, begin a new epoch, or lengthen this one."""
         found, rows = last.estimate, schedule.next_rows(run, incumbent, last)
-        if not last.failed_checks and _meets(run, found):
+        if not last.failed_checks and (
+            _meets(run, found) or run.tol and found and found.answer.unmet is not None
+        ):
             return Step(incumbent, self, "done")
         if found and found.lost and schedule.available(run, incumbent) > last.rows / SUSPECT:
             return Step(replace(incumbent, batch=NETS * self.epoch.rows), self, "lost")
@@ -102,7 +115,8 @@ class Smooth:
 
     def _restarted(self, run: Run, incumbent: Incumbent, rows: float) -> Smooth | None:
         epoch = _epoch(run, incumbent, rows, True)
-        return replace(self, epoch=epoch, reviewed=False) if epoch else None
+        about = incumbent.linearisation
+        return replace(self, epoch=epoch, about=about, reviewed=False) if epoch else None
 
     def _interim(self, run: Run, incumbent: Incumbent) -> Estimate | None:
         """The answer of an unfinished epoch, by the last one's Hessian, if it beats that one's."""
@@ -113,7 +127,13 @@ class Smooth:
             return None
         if last.unsettled or (last.curvature.firm & ~epoch.held).any():
             return None
-        found = estimate(run, epoch, last.curvature, incumbent.metric)
+        about = self.about
+        if about and not np.array_equal(
+            about.pinned, last.curvature.firm[limit_rows(run.stated.program).stop :]
+        ):
+            return None
+        incumbent = replace(incumbent, linearisation=about)
+        found = estimate(subproblem(run, about), epoch, last.curvature, incumbent)
         return found if found.settled else None
 
 

@@ -58,34 +58,36 @@ def wanted_crossings(directions: int) -> int:
 
 
 def measure(
-    batch: Batch, reading: Evaluation, incumbent: Incumbent, firm: Mask, epoch: Epoch, rows: float
+    batch: Batch,
+    evaluation: Evaluation,
+    incumbent: Incumbent,
+    firm: Mask,
+    epoch: Epoch,
+    rows: float,
 ) -> HessianModel | None:
-    """Probe around the reading's point with about so many rows. None if they are too few."""
+    """Probe around the evaluation's point with about so many rows. None if they are too few."""
     run, key = batch.run, (*batch.key, 0)
     if run.program.theta.size - np.count_nonzero(firm) > LARGEST_FACE:
         return None
-    chart = FaceBasis(run, reading.point, firm, incumbent.metric)
-    count, size = chart.curved, chart.basis.shape[1]
-    image, (axes, natural) = np.zeros_like(chart.basis), np.zeros((2, size, count))
-    straight = HessianModel(
-        firm, chart.basis, chart.dual, image, axes, natural, np.zeros((0, size))
-    )
+    face = FaceBasis(run, evaluation.point, firm, incumbent.metric)
+    count, size = face.curved, face.basis.shape[1]
+    image, (axes, natural) = np.zeros_like(face.basis), np.zeros((2, size, count))
+    straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, np.zeros((0, size)))
     if count == 0 or least_rows(count) > budget.allowed(run):
         return None if count else straight
 
     rows = min(max(rows, least_rows(count)), budget.allowed(run))
     end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
-    usual, least = _scales(batch, reading, incumbent, chart, epoch)
-    factor = probes.calibrate(run, incumbent, chart, usual, least, spare, (*key, 0))
+    usual, least = _scales(batch, evaluation, incumbent, face, epoch)
+    factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
     rows = end - run.evaluator.rows
     natural[:count] = min(factor, probes.PLAIN) * usual
     axes[:count] = probes.ellipsoid(usual, least, factor)
-    found = Differences(run, incumbent, chart, axes[:count], rows, (*key, 1))
+    found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1))
     image[:, :count] = found.image()
     return replace(
         straight,
-        middles=(found.middles - (found.places - chart.centre) @ chart.dual @ image.T)
-        @ chart.basis,
+        middles=(found.middles - (found.places - face.centre) @ face.dual @ image.T) @ face.basis,
         crossings=found.crossings,
         precision=found.precision,
         convex=found.convex,
@@ -93,17 +95,17 @@ def measure(
 
 
 def _scales(
-    batch: Batch, reading: Evaluation, incumbent: Incumbent, chart: FaceBasis, epoch: Epoch
+    batch: Batch, evaluation: Evaluation, incumbent: Incumbent, face: FaceBasis, epoch: Epoch
 ) -> tuple[Array, Array]:
     """Columns on the scale of the gradients' own size, and columns that hold the epoch's path."""
-    count = chart.curved
-    basis = chart.basis[: batch.run.program.sampled, :count]
-    vectors = np.vstack([rest @ basis for rest in reading.rests])
+    count = face.curved
+    basis = face.basis[: batch.run.program.sampled, :count]
+    vectors = np.vstack([rest @ basis for rest in evaluation.rests])
     found = lewis.scales(vectors, np.concatenate(batch.weights))
     directions, sizes = found or (np.eye(count), epoch.size / np.sqrt(count))
     path = np.array([record.point for record in epoch.records])
-    strays = (path - reading.point) @ chart.dual[:, :count]
-    least = FINEST * (np.sqrt(reading.point @ (incumbent.metric @ reading.point)) or 1.0)
+    strays = (path - evaluation.point) @ face.dual[:, :count]
+    least = FINEST * (np.sqrt(evaluation.point @ (incumbent.metric @ evaluation.point)) or 1.0)
     held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
     return START * directions * sizes, held
 

@@ -25,7 +25,7 @@ MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch w
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    doubts: Array  # the model's own error along each of the probes' axes, in radii
+    bias: Array  # the model's own error along each of the probes' axes, in radii
     kinked: bool  # the gradient jumps somewhere within the probes
     unproven: bool  # the path lies beside a kink, but does not clearly slope toward it
     travelling: bool  # it was still on its way, further than the model can make up for
@@ -43,8 +43,8 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     smooth = reach * (misjudged * newton.length + NONLINEAR * (newton.length**2 + strays))
 
     # A path that crosses a kink scatters far more from step to step than within a step.
-    shakes = newton.radii(newton.shakes)
-    steps = shakes.reshape(-1, NETS, shakes.shape[1]) * np.sqrt(len(shakes))
+    replicates = newton.radii(newton.replicates)
+    steps = replicates.reshape(-1, NETS, replicates.shape[1]) * np.sqrt(len(replicates))
     means, count = steps.mean(axis=1, keepdims=True), len(steps)
     between = NETS * np.sum(means**2, axis=(0, 1)) / (count - 1)
     within = np.sum((steps - means) ** 2, axis=(0, 1)) / (count * (NETS - 1))
@@ -54,8 +54,9 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     # A path that stays on one side of it has another gradient than the probes' ends have.
     own = newton.radii(-newton.gradient @ newton.frame)
     shifts = newton.radii(-curvature.middles @ newton.turn) - own
+    shifts = shifts if len(shifts) else np.zeros((2, own.size))
     shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
-    error = np.hypot(error, weighting.norms(shakes.T))
+    error = np.hypot(error, weighting.norms(replicates.T))
     sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
     straddled = np.abs(shift) > np.maximum(
         max(LOPSIDED * reach, BENT * curvature.natural.any()), sure * error

@@ -11,10 +11,11 @@ from scipy import special
 
 from isopt._evaluation.run import Run
 from isopt._projection.nearest import nearest
+from isopt._projection.projector import Infeasible
 from isopt._sampling import weighting
-from isopt._solver.smooth.epoch import NETS, Epoch, gradients
 from isopt._solver.smooth.hessian import HessianModel
-from isopt._solver.smooth.probes import NIL, limits
+from isopt._solver.smooth.probes import NIL, rows_about
+from isopt._solver.smooth.replications import Replications
 from isopt._types import Array, Mask
 
 RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a kink or for a slope
@@ -31,14 +32,16 @@ class Newton:
         pushed: The rows, other than firm ones, that stop it; `decided` ones clearly do.
         curved: An orthonormal basis of the curved directions that those leave free.
         level: The same for the flat ones.
-        shakes: Replicates of the step's error, if only the decided rows hold.
+        replicates: Replicates of the step's error, if only the decided rows hold.
+        shifts: And of what the errors in the rows' own `sides` add to it.
         decisive: The standard errors beyond which something is not chance.
     """
 
-    def __init__(self, run: Run, epoch: Epoch, curvature: HessianModel) -> None:
-        self.curvature, self.centre = curvature, epoch.average
-        self.offsets = np.repeat([r.point - self.centre for r in epoch.records], NETS, axis=0)
-        self.found = np.vstack([gradients(run, record) for record in epoch.records])
+    def __init__(
+        self, run: Run, found: Replications, curvature: HessianModel, sides: Array | None = None
+    ) -> None:
+        self.curvature, self.centre, self.offsets = curvature, found.centre, found.offsets
+        self.found = found.gradients(run)
         self.gradient = self.found.mean(axis=0)
         foretold = self.offsets @ curvature.dual @ curvature.image.T
         self.noise = weighting.replicates(self.found - foretold)
@@ -50,22 +53,43 @@ class Newton:
         roots = np.sqrt(np.where(self.flat, 1.0, self.values))
         self.turn = vectors / roots
         self.frame, self.image = curvature.basis @ self.turn, curvature.image @ self.turn
-        self.rows, self.slack = limits(run, self.centre, curvature.firm, self.frame)
-        self.move, pushes = nearest(-self.gradient @ self.frame, self.rows, self.slack)
-
-        shakes = -self.noise @ self.frame
-        self.pushed = pushes > 0
-        errors = weighting.norms(np.linalg.pinv(self.rows[self.pushed].T, rcond=NIL) @ shakes.T)
+        self.rows, self.slack = rows_about(run, self.centre, curvature.firm, self.frame)
+        target, replicates = -self.gradient @ self.frame, -self.noise @ self.frame
+        self.move, self.pushes = self._nearest(target)
+        self.pushed = self.decided = self.pushes > 0
+        if sides is not None:  # a flat direction costs nothing, so it takes what it can of the step
+            reach = self.normal(np.where(self.pushed, -self.slack, 0.0)[None])[0]
+            self.move, self.pushes = self._nearest(target + reach * self.flat)
+            self.pushed = self.decided = self.pushes > 0
+        forces = replicates if sides is None else replicates - self.normal(sides) * ~self.flat
+        errors = weighting.norms(np.linalg.pinv(self.rows[self.pushed].T, rcond=NIL) @ forces.T)
         self.decided = self.pushed.copy()
-        self.decided[self.pushed] = pushes[self.pushed] > self.decisive * errors
+        self.decided[self.pushed] = self.pushes[self.pushed] > self.decisive * errors
         self.curved, self.level = _split(self.rows[self.decided], self.flat)
-        self.shakes = self.free(shakes)
+        self.replicates = self.free(replicates)
+        self.shifts = 0 * replicates if sides is None else self.normal(sides)
         self.axes = self.free(curvature.axes.T @ vectors * roots)  # the probes', as rows
 
         self.length = float(np.linalg.norm(self.radii(self.move)))
-        self.too_far = self.length > RADII
+        whole = (
+            self.length if sides is None else np.linalg.norm(curvature.radii(self.turn @ self.move))
+        )
+        self.too_far = bool(max(self.length, whole) > RADII)
         if self.too_far:
-            self.move = self.move * (RADII / self.length)
+            self.move = self.move * (RADII / max(self.length, whole))
+
+    def normal(self, excesses: Array) -> Array:
+        """The cheapest moves that keep the decided rows tight, if their left sides rise by these."""
+        ease, rows = np.where(self.flat, FLAT**-0.5, 1.0), self.rows[self.decided]
+        lengths = weighting.norms(rows * ease)
+        inverse = np.linalg.pinv(rows * ease / lengths[:, None], rcond=NIL)
+        return -(excesses[:, self.decided] / lengths) @ inverse.T * ease
+
+    def _nearest(self, target: Array) -> tuple[Array, Array]:
+        try:
+            return nearest(target, self.rows, self.slack)
+        except Infeasible:  # the limits stay unmet, which the checks then see
+            return nearest(target, self.rows, np.maximum(self.slack, 0.0))
 
     def free(self, moves: Array) -> Array:
         """Their part in the free, curved directions."""

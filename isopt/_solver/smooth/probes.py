@@ -19,19 +19,19 @@ NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
 PLAIN = 2.0  # the factor that does so at a plain kink
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
-PILOT_CARRIERS = 128  # effective draws in a pilot, which tell its share to about a fifth
+PILOT_EFFECTIVE = 128  # effective draws in a pilot, which tell its share to about a fifth
 SATURATED = 0.65  # a share that calls for a smaller radius
 LUCK = 2.0  # a share by weight that is this many times the share by count is a few heavy draws
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
-LEAST_CARRIERS = 8  # with fewer a pilot says nothing
+LEAST_EFFECTIVE = 8  # with fewer a pilot says nothing
 
 
 class FaceBasis:
     """Coordinates on a face, orthonormal in a metric. The leading `curved` move curved columns."""
 
     def __init__(self, run: Run, centre: Array, firm: Mask, metric: Metric) -> None:
-        self.polyhedron, self.centre = run.program.theta, centre
-        basis = self.polyhedron.null_space(firm, metric.scale)
+        self._stated, self.centre = run.stated.program.theta, centre
+        basis = run.program.theta.null_space(firm, metric.scale)
         values, vectors = np.linalg.eigh(basis.T @ (metric @ basis))
         basis = basis @ vectors / np.sqrt(np.maximum(values, metric_fit.RIDGE**2))
         self.curved = basis.shape[1]
@@ -40,24 +40,28 @@ class FaceBasis:
             values, vectors = np.linalg.eigh(part.T @ (metric @ part))
             basis, self.curved = basis @ vectors[:, ::-1], int(np.sum(values > NIL))
         self.basis, self.dual = basis, metric @ basis
-        self.rows, self.slack = limits(run, centre, firm, basis)
+        self.rows, slack = rows_about(run, centre, firm, basis)
+        self.slack = np.maximum(slack, 0.0)
+        self.slack[run.stated.program.theta.b.size :] = np.inf  # a probe may cross a limit
 
     def ends(self, direction: Array) -> tuple[Array, Array]:
         """The feasible points nearest to centre - direction and centre + direction."""
         target = np.zeros(self.basis.shape[1])
         target[: self.curved] = direction
         low, high = (nearest(end, self.rows, self.slack)[0] for end in (-target, target))
-        clip = self.polyhedron.clip
+        clip = self._stated.clip
         return clip(self.centre + self.basis @ low), clip(self.centre + self.basis @ high)
 
 
-def limits(run: Run, centre: Array, firm: Mask, basis: Array) -> tuple[Array, Array]:
+def rows_about(run: Run, centre: Array, firm: Mask, basis: Array) -> tuple[Array, Array]:
     """The polyhedron around `centre` in the basis' coordinates; a row that cannot move is zero."""
     theta = run.program.theta
     rows = theta.A @ basis
     still = firm | (weighting.norms(rows) <= NIL * (abs(theta.A) @ weighting.norms(basis)))
     rows[still] = 0.0
-    return rows, np.maximum(theta.b - theta.A @ centre, 0.0)
+    slack, stated = theta.b - theta.A @ centre, run.stated.program.theta.b.size
+    slack[:stated] = np.maximum(slack[:stated], 0.0)
+    return rows, np.where(still, np.maximum(slack, 0.0), slack)
 
 
 def ellipsoid(usual: Array, least: Array, factor: float) -> Array:
@@ -70,7 +74,7 @@ def ellipsoid(usual: Array, least: Array, factor: float) -> Array:
 def calibrate(
     run: Run,
     incumbent: Incumbent,
-    chart: FaceBasis,
+    face: FaceBasis,
     usual: Array,
     least: Array,
     rows: float,
@@ -81,18 +85,21 @@ def calibrate(
     The pilots that find it may take `rows`.
     """
     end = run.evaluator.rows + rows
-    each = budget.kept_rows(run, min(2 * PILOT_CARRIERS / incumbent.rate, rows / 4))
-    if each * incumbent.rate < LEAST_CARRIERS:
+    each = budget.kept_rows(run, min(2 * PILOT_EFFECTIVE / incumbent.rate, rows / 4))
+    if each * incumbent.rate < LEAST_EFFECTIVE:
         return PLAIN
-    rng, basis = np.random.default_rng(key), chart.basis[: run.program.sampled, : chart.curved]
+    rng, basis = np.random.default_rng(key), face.basis[: run.program.sampled, : face.curved]
     factor = 1.0
     shares: dict[float, float] = {}
     for pilot in range(PILOTS):
         if run.evaluator.rows + 2 * each > end:
             break
-        axes, batch = ellipsoid(usual, least, factor), Batch(run, incumbent, each, (*key, pilot))
-        direction = rng.choice([-1, 1], chart.curved) / np.sqrt(chart.curved)
-        low, high = map(batch.read, chart.ends(axes @ direction))
+        axes, batch = (
+            ellipsoid(usual, least, factor),
+            Batch.drawn(run, incumbent, each, (*key, pilot)),
+        )
+        direction = rng.choice([-1, 1], face.curved) / np.sqrt(face.curved)
+        low, high = map(batch.evaluate, face.ends(axes @ direction))
         share = _changed_share(batch, low, high, basis @ (axes / np.sum(axes**2, axis=0)))
         if share is None:
             return factor

@@ -14,6 +14,7 @@ from isopt._evaluation.run import Run
 from isopt._inference import checks
 from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits import windows
 from isopt._solver.pilot import BEYOND, HARMLESS, Pilot, search_rows
 from isopt._solver.smooth import hessian as hessians
 from isopt._solver.smooth import probes
@@ -21,6 +22,7 @@ from isopt._solver.smooth.differences import least_rows
 from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.estimate import Estimate, estimate, firm_rows
 from isopt._solver.smooth.hessian import LARGEST_FACE, HessianModel
+from isopt._solver.smooth.stand_in import calibrated
 from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
@@ -50,7 +52,7 @@ class Review:
     curvature: HessianModel | None
     estimate: Estimate | None
     failed_checks: tuple[str, ...]
-    lasting: bool  # some doubt is about the problem or the samplers, and so about any epoch
+    lasting: bool  # some failed check is about the problem or the samplers, and so about any epoch
     unreached: bool  # the samplers missed something, and may since have changed
     rows: int  # behind the answer
     effective_samples: float
@@ -64,7 +66,7 @@ class Review:
 
 
 def better(old: Review | None, new: Review) -> Review:
-    """The verdict to report: the new one, unless it went astray and leaves the old one standing."""
+    """The review to report: the new one, unless it went astray and leaves the old one standing."""
     if old is None or old.estimate is None or old.failed_checks or new.lasting or new.unreached:
         return new
     if new.estimate is None:
@@ -88,7 +90,7 @@ def better(old: Review | None, new: Review) -> Review:
 def cost(run: Run, incumbent: Incumbent, rows: float) -> float:
     """About how many rows it takes to review an epoch of so many."""
     probed = probe_rows(run, incumbent, rows)
-    return probed + _pilot_rows(run, rows) + search_rows(run)
+    return probed * (1 + run.program.chance) + _pilot_rows(run, rows) + search_rows(run)
 
 
 def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
@@ -98,7 +100,9 @@ def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
 
 def telling_rows(run: Run, incumbent: Incumbent) -> float:
     """The rows that probes take to change as many draws as they should."""
-    return hessians.wanted_crossings(_free(run, incumbent)) / (incumbent.yields * incumbent.rate)
+    return hessians.wanted_crossings(_free(run, incumbent)) / (
+        incumbent.crossing_rate * incumbent.rate
+    )
 
 
 def _free(run: Run, incumbent: Incumbent) -> int:
@@ -125,16 +129,19 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
     unmeasured = Review(None, None, (UNMEASURED,), False, False, *figures)
     if _pilot_rows(run, epoch.spent) > budget.allowed(run):
         return incumbent, unmeasured
-    batch = Batch(run, incumbent, _pilot_rows(run, epoch.spent), key)
-    reading = batch.read(incumbent.point)
+    batch = Batch.drawn(run, incumbent, _pilot_rows(run, epoch.spent), key)
+    evaluation = batch.evaluate(incumbent.point)
     rows = probe_rows(run, incumbent, epoch.spent)
     rows = max(min(rows, budget.allowed(run) - search_rows(run)), 1)
-    curvature = hessians.measure(batch, reading, incumbent, firm, epoch, rows)
+    curvature = hessians.measure(batch, evaluation, incumbent, firm, epoch, rows)
     if curvature is None:
         return incumbent, unmeasured
-    answer = estimate(run, epoch, curvature, incumbent.metric)
+    if run.program.chance:
+        rows_left = min(rows, budget.allowed(run) - search_rows(run))
+        curvature = calibrated(run, incumbent, curvature, firm | epoch.held, rows_left, (*key, 1))
+    answer = estimate(run, epoch, curvature, incumbent)
 
-    pilot = Pilot(batch, reading, rng)
+    pilot = Pilot(batch, evaluation, rng)
     top = np.hypot(_top(epoch.sizes), epoch.importance.value * _top(epoch.value_sizes))
     stated = answer.error if top.any() else 0.0  # an epoch that met no draw reaches none
     error, reach = max(stated, top[-1] / epoch.spent), max(stated * epoch.spent, BEYOND * top[0])
@@ -147,11 +154,15 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
         answer = _widened(answer, np.hypot(1, min(excess, 1 / probes.NIL)))
 
     metric = hessians.steering(run, incumbent.metric, curvature)
+    active, about = answer.answer.theta_rows.active, answer.linearisation
+    if about is not None:
+        active = np.append(active, about.pinned)
+        about = replace(about, windows=windows.remeasured(batch, evaluation))
     moved = replace(
-        explored, point=answer.answer.point, active=answer.answer.theta_rows.active, metric=metric
+        explored, point=answer.answer.point, active=active, metric=metric, linearisation=about
     )
     if curvature.crossings < np.inf:
-        moved = replace(moved, yields=max(curvature.crossings, 1) / (rows * incumbent.rate))
+        moved = replace(moved, crossing_rate=max(curvature.crossings, 1) / (rows * incumbent.rate))
     moved = pilot.with_importance(moved)
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(pilot.adapted(moved), mu=incumbent.mu)

@@ -33,18 +33,16 @@ def first_rows(run: Run, incumbent: Incumbent, batch: int) -> float:
     return _or_all(left, max(wanted, shortest))
 
 
-def next_rows(run: Run, incumbent: Incumbent, verdict: Review) -> float:
+def next_rows(run: Run, incumbent: Incumbent, last: Review) -> float:
     """The rows for a new epoch after that one."""
-    left, answer = available(run, incumbent), verdict.estimate
-    if verdict.unsettled:
-        wanted = RETRY_GROWTH * verdict.rows
+    left, answer = available(run, incumbent), last.estimate
+    if last.unsettled:
+        wanted = RETRY_GROWTH * last.rows
     elif run.tol is not None:
-        shortfall = (
-            np.inf if answer is None or verdict.failed_checks else answer.answer.gap / run.tol
-        )
-        wanted = verdict.rows * min(shortfall, TOL_GROWTH)
+        shortfall = np.inf if answer is None or last.failed_checks else answer.answer.gap / run.tol
+        wanted = last.rows * min(shortfall, TOL_GROWTH)
     else:
-        return _toward_end(left, LEAST_GROWTH * verdict.rows)
+        return _toward_end(left, LEAST_GROWTH * last.rows)
     return _or_all(left, wanted)
 
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from isopt._evaluation import oracle
 from isopt._evaluation.evaluator import Outputs
-from isopt._evaluation.outputs import combined_gradients, hinged
+from isopt._evaluation.outputs import combined_gradients
 from isopt._evaluation.run import Run
+from isopt._evaluation.tails import hinged
 from isopt._sampling import rows
 from isopt._sampling.blocks import Block, Chosen, Law, Table
 from isopt._types import Array

@@ -53,10 +53,10 @@ class Review:
     failed_checks: tuple[str, ...]
 
 
-def blind(run: Run, last: Iterate, doubt: str) -> Review:
+def blind(run: Run, last: Iterate, failure: str) -> Review:
     """Of a path that tells nothing."""
     equal = run.program.theta.equal
-    return Review(Rows(last.active | equal, ~equal, np.full(equal.size, np.nan)), None, (doubt,))
+    return Review(Rows(last.active | equal, ~equal, np.full(equal.size, np.nan)), None, (failure,))
 
 
 def review(run: Run, rule: Rule, metric: Metric, path: Path, last: Iterate, point: Array) -> Review:

@@ -37,7 +37,7 @@ class State:
     path: Path | None = None  # from the end of the burn-in
     steps: int = 0
     leaper: str | None = None  # the keyword of a step that has just thrown its iterate far out
-    diverged: str | None = None  # the doubt that says so
+    diverged: str | None = None  # the failed check that says so
 
 
 class Textbook:

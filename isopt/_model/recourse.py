@@ -1,0 +1,6 @@
+class Recourse:
+    pass
+
+
+def with_recourse(loss):
+    return loss

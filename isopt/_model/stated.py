@@ -1,0 +1,213 @@
+"""Expectations of losses in CVXPY syntax, whose oracles come from a tape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+
+from isopt._autodiff.expressions import current_value, is_fixed, nodes, parameters, replaced
+from isopt._autodiff.tape import Tape
+from isopt._autodiff.text import describe
+from isopt._errors import ModelError
+from isopt._evaluation.program import Event, Pattern, Tail, Term
+from isopt._model.draws import Random, paired_labels
+from isopt._model.expectation import Expectation
+from isopt._model.recourse import Recourse, with_recourse
+from isopt._model.response import Response
+from isopt._model.structure import mean_draws, summands
+from isopt._types import Array
+
+THRESHOLD_WIDTH = 40  # characters of a loss in its threshold's name, a row of the summary
+SEPARABLE = 4  # summands are kept apart if they read each column no more often than this
+
+
+class Mean(Expectation):
+    """The mean of a loss, entry by entry."""
+
+    _generated = True
+
+    def __init__(self, loss: cp.Expression, name: str, curvature: str) -> None:
+        self._loss, self._name, self._randoms = loss, name, randoms(loss)
+        scales = [p for p in parameters(loss) if isinstance(p, Scales)]
+        self._tape = Tape(loss, loss.variables(), self._randoms + scales)
+        shared = [random._shared for random in self._randoms]
+        source = shared if len(shared) > 1 else shared[0]
+        super().__init__(self._unbound, loss.variables(), source, curvature=curvature)
+
+    def _unbound(self, *arguments: Any) -> Any:
+        return self._tape.bind().grad(*arguments)
+
+    def _term(self, columns: Mapping[int, slice], blocks: tuple[int, ...], listed: bool) -> Term:
+        inner = nodes(self._loss)
+        term = replace(
+            super()._term(columns, blocks, listed),
+            cost=max((node._cost for node in inner if isinstance(node, Response)), default=1),
+            polyhedral=any(isinstance(node, Recourse) for node in inner),
+        )
+        parts = self._summands and _taped(term, self._summands)
+        return replace(_taped(term, self._tape), mean=self._mean_draw, summands=parts)
+
+    def _exact(self) -> cp.Expression | None:
+        if (means := self._means) is None:
+            return None
+        return replaced(
+            self._loss, lambda n: cp.Constant(means[n.id]) if isinstance(n, Random) else None
+        )
+
+    def _confine(self, columns: Mapping[int, slice], low: Array, high: Array) -> None:
+        for node in nodes(self._loss):
+            if isinstance(node, Response):
+                node._confine(columns, low, high)
+
+    def _labels(self) -> dict[int, tuple[str, ...]]:
+        return paired_labels(self._loss)
+
+    @cached_property
+    def _means(self) -> dict[int, Array] | None:
+        return mean_draws(self._loss)
+
+    @property
+    def _mean_draw(self) -> Array | None:
+        if (means := self._means) is None:
+            return None
+        return np.concatenate([np.ravel(means[random.id]) for random in self._randoms])
+
+    @cached_property
+    def _summands(self) -> Tape | None:
+        parts = [] if self._loss.shape else summands(self._loss)
+        bent = [part for part in parts if not part.is_affine()]
+        if sum(part.size for part in bent) < 2 or not all(part.is_dcp() for part in parts):
+            return None
+        straight = [cp.sum(part) for part in parts if part.is_affine()]
+        entries = [cp.vec(p, order="F") for p in bent + [sum(straight)] * bool(straight)]
+        tape = Tape(cp.hstack(entries), self._loss.variables(), self._randoms)
+        width = sum(variable.size for variable in self._loss.variables())
+        return tape if tape.colouring and tape.colouring.entries.size <= SEPARABLE * width else None
+
+    def name(self) -> str:
+        return self._name
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self._loss.shape
+
+    def parameters(self) -> list[cp.Parameter]:
+        return [p for p in parameters(self._loss) if not isinstance(p, Random | Scales)]
+
+
+class UpperTail(Mean):
+    """A measure of the upper tail of a loss's excess over a threshold. See `program.Tail`.
+
+    Args:
+        closed: Also says that the loss is the negative of one whose lower tail `level` measures.
+        rows: Those of a joint event, if the loss is made from their scaled maximum.
+    """
+
+    _means = _summands = None
+
+    def __init__(
+        self,
+        loss: cp.Expression,
+        name: str,
+        kind: Literal["cvar", "quantile", "probability"],
+        level: cp.Expression | None = None,
+        closed: bool = False,
+        rows: cp.Expression | None = None,
+    ) -> None:
+        self._kind, self._level, self._closed, self._threshold = kind, level, closed, None
+        self._rows = None if rows is None else Tape(rows, rows.variables(), randoms(rows))
+        if level is not None:
+            shown = f"1 - {level.name()}" if closed else level.name()
+            label = f"VaR({describe(loss, THRESHOLD_WIDTH)}, {shown})"
+            self._threshold = cp.Variable(loss.shape, label)
+            loss = loss - self._threshold
+        super().__init__(loss, f"tail of {name}" if kind == "cvar" else name, "convex")
+
+    def _term(self, columns: Mapping[int, slice], blocks: tuple[int, ...], listed: bool) -> Term:
+        tail = Tail(self._kind, math.nan, slice(0, 0), self._closed)
+        if self._level is not None and self._threshold is not None:
+            check_level(level := current_value(self._level).item(), self._kind)
+            probability = level if self._closed else 1 - level
+            tail = replace(tail, probability=probability, thresholds=columns[self._threshold.id])
+        event = self._rows and Event(self._rows.size, self._rows.bind().value)
+        return replace(super()._term(columns, blocks, listed), tail=tail, event=event)
+
+    def parameters(self) -> list[cp.Parameter]:
+        return super().parameters() + ([] if self._level is None else self._level.parameters())
+
+
+class Scales(cp.Parameter):
+    """Positive factors for the rows of a joint event. The solver passes them in with each draw."""
+
+    _is_random = True
+
+
+def randoms(loss: cp.Expression) -> list[Random]:
+    return [p for p in parameters(loss) if isinstance(p, Random)]
+
+
+def checked_loss(loss: Any, function: str) -> cp.Expression:
+    """The argument of that public function, as an expression that a tape can take."""
+    if isinstance(loss, Real):
+        loss = cp.Constant(float(loss))
+    if not isinstance(loss, cp.Expression):
+        raise ModelError(
+            f"{function} takes a CVXPY expression, not {type(loss).__name__}. Wrap a law in "
+            "isopt.Random, and data in isopt.Random(isopt.Empirical(data)); a Python function "
+            "goes in isopt.Response or isopt.Expectation."
+        )
+    loss = with_recourse(loss)
+    if loss.size == 0 or loss.size > 1 and function == "quantile":
+        raise ModelError(
+            f"{function} cannot take `{describe(loss)}`, which has shape {loss.shape}. "
+            + ("Add up its entries with cp.sum, or pick one." if loss.size else "Leave it out.")
+        )
+    if randoms(loss) and any(isinstance(node, Expectation) for node in nodes(loss)):
+        raise ModelError(
+            f"`{describe(loss)}` holds an expectation, which cannot stand inside {function}. Add "
+            "it to the objective as a term of its own. To centre a loss, subtract the law's known "
+            "mean, or a new variable."
+        )
+    return cp.sum(loss) if loss.shape and loss.size == 1 else loss
+
+
+def checked_level(level: Any, function: str) -> cp.Expression:
+    if isinstance(level, Real):
+        level = cp.Constant(float(level))
+    if not (isinstance(level, cp.Expression) and level.shape == () and is_fixed(level)):
+        shown = f"`{describe(level)}`" if isinstance(level, cp.Expression) else repr(level)
+        raise ModelError(
+            f"{function}'s level must be a number or a scalar cp.Parameter, not {shown}."
+        )
+    if not level.parameters():
+        check_level(float(level.value), function)
+    return level
+
+
+def check_level(level: float, function: str) -> None:
+    if not 0 < level < 1:
+        remedy = (
+            "Use 0.99 for the worst 1% of outcomes, and isopt.mean for all of them."
+            if function == "cvar"
+            else "Use 0.995 for the loss that is exceeded once in 200. For a tail of p below "
+            "1e-16, where 1 - p rounds to 1, write -isopt.quantile(-loss, p)."
+        )
+        raise ModelError(
+            f"{function}'s level must lie strictly between 0 and 1, not at {level:g}. {remedy}"
+        )
+
+
+def _taped(term: Term, tape: Tape) -> Term:
+    """The term with the tape's oracles, at the parameters' present values."""
+    passes, pattern = tape.bind(), None
+    if tape.colouring is not None:
+        columns = np.r_[(slice(0), *(argument.columns for argument in term.arguments))]
+        pattern = Pattern(tape.colouring.entries, columns[tape.colouring.columns])
+    oracles: dict[str, Any] = {"grad": passes.grad, "value": passes.value, "joint": passes.joint}
+    return replace(term, size=tape.size, pattern=pattern, **oracles)

@@ -1,0 +1,123 @@
+"""Where each tail begins, from one batch's weighted order statistics.
+
+A tail that few draws reach is read at a nearer level, to which the sampler can adapt, as in the
+multilevel cross-entropy method (Rubinstein and Kroese, 2004).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.evaluator import Outputs
+from isopt._evaluation.program import Window
+from isopt._solver.limits.subproblem import thresholds
+from isopt._types import Array, Mask
+
+LEAST_HITS = 12  # draws in a tail that place its edge to about a third of its spread
+ELITE = 0.1  # the share of a batch that stands for a tail that is not reached yet
+BAND = 1.0  # of the tail's own scale, for the kernel in a search: its noise counts there...
+FINE_BAND = 0.5  # ...and in the finish, where its bias is then 1e-4 of the density
+STEADY = 1e-3  # of its own size: the scale of a row of an event that hardly varies
+
+Windows = tuple[Window | None, ...]
+
+
+class Edge(NamedTuple):
+    """Of the rarer side of a tail."""
+
+    level: float
+    scale: float  # over which that side's probability changes by a factor of e
+    odds: float  # the tail's probability over that side's
+    reached: bool
+    rare: Mask  # the draws on that side
+
+
+class Aligned(NamedTuple):
+    """A batch's output, once each threshold and window stands on the edge of its tail."""
+
+    point: Array
+    outputs: list[Outputs]
+    windows: Windows
+    reached: bool
+    sizes: list[Array]  # for each stream's draws, which give every tail the same mean
+
+
+def edge(excess: Array, weights: Array, probability: float) -> Edge:
+    """That of the tail with this probability; or if that is NaN, of the one beyond zero."""
+    at_zero = np.isnan(probability)
+    upper, lower = weights @ (excess > 0), weights @ (excess <= 0)
+    sign = 1 if (upper <= lower if at_zero else probability <= 0.5) else -1
+    mass = min(upper, lower) if at_zero else min(probability, 1 - probability)
+    order = np.argsort(-sign * excess)
+    levels, masses = sign * excess[order], np.cumsum(weights[order])
+    level = 0.0 if at_zero else levels[min(masses.searchsorted(mass), len(order) - 1)]
+    reached = np.count_nonzero(levels >= level) >= min(LEAST_HITS, len(order) // 4)
+    if not reached:
+        place = min(max(int(ELITE * len(order)), LEAST_HITS), len(order) // 2)
+        level, mass = levels[place], masses[place]
+    far, near = np.interp([mass / 2, 3 * mass / 2], masses - weights[order] / 2, levels)
+    scale = (far - near) / np.log(3) or np.std(levels)
+    odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
+    return Edge(sign * level, scale, max(odds, 1.0), bool(reached), sign * excess >= level)
+
+
+def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
+    """Move each free threshold to this batch's quantile. That calls no oracle."""
+    program, point = batch.run.stated.program, point.copy()
+    free, windows = thresholds(program)[1], list(batch.run.program.windows)
+    moved, reached = [list(own) for own in outputs], True
+    sizes = [np.zeros(len(weights)) for weights in batch.weights]
+    places = [(s, k) for s, stream in enumerate(program.streams) for k in range(len(stream.terms))]
+    for index, (term, (stream, place)) in enumerate(zip(program.terms, places, strict=True)):
+        output, weights, old = moved[stream][place], batch.weights[stream], windows[index]
+        if term.tail is None or old is None or output.values is None:
+            continue
+        edges = [edge(excess, weights, term.tail.probability) for excess in output.values.T]
+        levels, scales, odds = np.array([own[:3] for own in edges]).T
+        reached &= all(own.reached for own in edges)
+        sizes[stream] += sum(own.rare / max(weights @ own.rare, 1e-150) for own in edges)
+        anchor = levels
+        if term.tail.kind != "probability":
+            anchor, levels = 0 * levels, levels * np.isin(np.r_[term.tail.thresholds], free)
+            point[term.tail.thresholds] += levels
+            moved[stream][place] = output._replace(values=output.values - levels)
+        known = scales > 0
+        spread = np.where(known, scales * odds, old.spread)
+        windows[index] = Window(
+            anchor, spread, np.where(known, BAND * scales, old.band), old.scales
+        )
+    return Aligned(point, moved, tuple(windows), reached, sizes)
+
+
+def rescaled(batch: Batch, point: Array) -> Windows:
+    """The windows, with the rows of each joint event in units of their own scatter."""
+    windows = batch.run.program.windows
+    if not any(term.event for term in batch.run.program.terms):
+        return windows
+    found, outputs = list(windows), (output for own in batch.ask("rows", point) for output in own)
+    for index, (window, (rows, _)) in enumerate(zip(windows, outputs, strict=True)):
+        if window is not None and rows is not None:
+            low, middle, high = np.quantile(rows, [0.1, 0.5, 0.9], axis=0)
+            scales = np.where(high > low, high - low, np.ptp(rows, axis=0))
+            scales = np.where(scales > 0, scales, STEADY * np.abs(middle))
+            found[index] = replace(window, scales=np.where(scales > 0, scales, window.scales))
+    return tuple(found)
+
+
+def remeasured(batch: Batch, evaluation: Evaluation) -> Windows:
+    """A finish's windows, from a larger batch than the search had."""
+    found = aligned(batch, evaluation.point, evaluation.outputs)
+    return fine(found.windows) if found.reached else batch.run.program.windows
+
+
+def fine(windows: Windows) -> Windows:
+    """Those for a finish, which reads each tail where it truly begins."""
+    return tuple(
+        window and replace(window, anchor=0 * window.anchor, band=FINE_BAND / BAND * window.band)
+        for window in windows
+    )

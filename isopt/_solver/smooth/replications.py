@@ -1,0 +1,83 @@
+"""What each net of an epoch says of the terms, once the path between the nets is allowed for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isopt._evaluation.run import Run
+from isopt._evaluation.tails import normalised
+from isopt._sampling import weighting
+from isopt._solver.limits.subproblem import thresholds
+from isopt._solver.smooth.epoch import NETS, Epoch
+from isopt._types import Array, Mask
+
+# Balanced draws make a smooth value so exact that a sliver which no net hit would show. Its
+# standard error is therefore at least that of this many of the heaviest draw.
+UNSEEN = 1.0
+ASTRAY = 20.0  # the most that a pinned threshold's tail is taken to be too large or too small by
+MISPLACED = 0.2  # of the move that then places it, since the tail is not quite exponential
+
+
+class Replications:
+    """Each net is one replication. Errors are rows, as in `outcome.Errors`.
+
+    Attributes:
+        centre: The epoch's average.
+        slopes: Each entry's gradient there, in all the columns.
+        values: Each entry's value there.
+        noise: The errors of those.
+        rest: A further error of each: the path's bend, and what the nets may all have missed.
+        moves: What would put each pinned threshold on its quantile. The values count them as made.
+    """
+
+    def __init__(self, run: Run, epoch: Epoch, pinned: Mask | None = None) -> None:
+        program, self.centre, records = run.program, epoch.average, epoch.records
+        self.points = [record.point for record in records]
+        self.offsets = np.repeat(np.array(self.points) - self.centre, NETS, axis=0)
+        values, self._gradients = normalised(
+            program,
+            np.concatenate([record.values for record in records]),
+            np.concatenate([record.gradients for record in records]),
+        )
+        slopes, offsets = self._gradients.mean(axis=0), self.offsets[:, : program.sampled]
+        self.slopes = np.pad(slopes, ((0, 0), (0, self.centre.size - program.sampled)))
+        # On a parabola the path adds half of this to the mean, and at a kink up to all of it.
+        bends = np.einsum("ktc,kc->t", self._gradients, offsets) / len(offsets)
+        values = values - offsets @ slopes.T
+        self.values, self.noise = values.mean(axis=0) - bends / 2, weighting.replicates(values)
+        sizes = [stream.entries[-1].stop for stream in program.streams]
+        heaviest = np.repeat([s.top.max(initial=0) / s.rows for s in epoch.value_sizes], sizes)
+        emphasis = np.abs(program.weights if program.emphasis is None else program.emphasis)
+        unseen = UNSEEN * np.divide(heaviest, emphasis, out=0 * emphasis, where=emphasis > 0)
+        known = np.repeat(
+            [t.mean is not None for t in program.terms], [t.size for t in program.terms]
+        )
+        self.rest = np.hypot(bends / 4, np.where(known, 0.0, unseen))
+        self.moves, self.move_errors = np.zeros((2, self.centre.size))
+        if pinned is not None and pinned.any():
+            self._place(run, pinned)
+
+    def gradients(self, run: Run) -> Array:
+        """The objective's, on each net."""
+        total = np.repeat([run.program.exact.gradient(x) for x in self.points], NETS, axis=0)
+        total[:, : run.program.sampled] += run.program.weights @ self._gradients
+        return total
+
+    def terms(self, point: Array) -> Array:
+        return self.values + self.slopes @ (point - self.centre)
+
+    def _place(self, run: Run, pinned: Mask) -> None:
+        """One Newton step for each threshold, on the logarithm of its tail's probability."""
+        program = run.program
+        entries, columns = (part[pinned] for part in thresholds(run.stated.program))
+        pairs = list(zip(program.terms, program.windows, strict=True))
+        spreads = np.hstack([w.spread if w else np.ones(t.size) for t, w in pairs])[entries]
+        convex = np.hstack([np.full(t.size, not t.chance) for t, _ in pairs])[entries]
+        shares = -self._gradients[:, entries, columns]
+        share = np.clip(shares.mean(axis=0), 1 / ASTRAY, ASTRAY)
+        self.moves[columns] = spreads * np.log(share)
+        noise = spreads / share * weighting.norms(weighting.replicates(shares).T)
+        self.move_errors[columns] = np.hypot(noise, MISPLACED * self.moves[columns])
+        change = spreads * np.where(convex, np.log(share) + 1 - share, 0.0)
+        self.values[entries] += change
+        self.rest[entries] = np.hypot(self.rest[entries], MISPLACED * change)

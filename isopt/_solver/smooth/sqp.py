@@ -1,0 +1,111 @@
+"""The Newton step within limits: one step of sequential quadratic programming.
+
+The limits are linearised afresh from the whole epoch. Their errors then move the right sides of
+the step's rows, and so reach the variables, the multipliers and the slacks together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from isopt._evaluation.run import Run
+from isopt._inference import limits as inference
+from isopt._projection.metric import Metric
+from isopt._sampling import weighting
+from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
+from isopt._solver.smooth.hessian import HessianModel
+from isopt._solver.smooth.newton import Newton
+from isopt._solver.smooth.replications import Replications
+from isopt._types import Array, Mask
+
+REPRICED = 0.25  # of the multipliers' size: after a larger change the Hessian is out of date
+CORRECTIONS = 3  # Newton steps onto the exact limits, which then hold to round-off
+ROUND_OFF = 1e-9  # of a limit's terms
+GAP_LEVEL = 0.97  # as for the rest of the gap
+
+
+class SQP:
+    """A Newton step whose rows are the limits, each tightened by its margin.
+
+    Attributes:
+        run: The subproblem of that step.
+        errors: Of each limit's excess, with one more row than there are replications.
+    """
+
+    def __init__(
+        self, run: Run, about: Linearisation, found: Replications, model: HessianModel
+    ) -> None:
+        program, centre = run.stated.program, found.centre
+        self._limits = limits = limits_of(program)
+        self._found, self._rows, self._before = found, limit_rows(program), about.multipliers
+        self.errors = np.vstack(
+            [(limits.weights @ found.noise.T).T, abs(limits.weights) @ found.rest]
+        )
+        self.margins = np.zeros(program.limit_count)
+        sides = np.zeros((len(found.noise), run.program.theta.b.size))
+        sides[:, self._rows] = self.errors[:-1]
+        jacobian = limits.weights @ found.slopes + limits.exact_jacobian(centre)
+        about = replace(about, point=centre, jacobian=jacobian, correction=None)
+        for _ in range(2):  # the first gives the multipliers that weigh the second's noise
+            self.about = replace(about, excess=self.excess(centre) + self.margins)
+            self.run = subproblem(run, self.about, relaxed=False)
+            self.newton = Newton(self.run, found, model, sides)
+            about = replace(about, multipliers=self.newton.pushes[self._rows])
+            after = self.excess(centre + self.newton.frame @ self.newton.move)
+            self.margins = inference.margins(
+                after, self.errors, self.newton.freedom, run.confidence
+            )
+
+    def excess(self, point: Array) -> Array:
+        return self._limits.weights @ self._found.terms(point) + self._limits.exact_value(point)
+
+    def corrected(self, point: Array, tight: Mask, metric: Metric) -> Array:
+        """The point back on the exact limits, which bend away from their rows."""
+        for _ in range(CORRECTIONS if self._limits.smooth_value and not self.newton.too_far else 0):
+            excess = self.excess(point) + self.about.excess - self.excess(self._found.centre)
+            jacobian = self._limits.weights @ self._found.slopes + self._limits.exact_jacobian(
+                point
+            )
+            about = replace(self.about, point=point, excess=excess, jacobian=jacobian)
+            run, tight = subproblem(self.run, about, relaxed=False), tight.copy()
+            tight[self._rows] |= (excess > 0) & (about.penalties == 0) & jacobian.any(axis=1)
+            moved = run.theta.face(tight, metric).minimise(np.zeros(point.size), point)[0]
+            point = run.stated.theta.minimise(np.zeros(point.size), moved, metric).point
+        return point
+
+    def violated(self, point: Array) -> Mask:
+        """The limits that are clearly not met."""
+        sizes = np.abs(self._limits.constant) + np.abs(self.about.jacobian) @ np.abs(point)
+        noise = self.newton.decisive * weighting.norms(self.errors.T)
+        return self.excess(point) > noise + ROUND_OFF * sizes
+
+    @property
+    def repriced(self) -> bool:
+        """Whether the multipliers are far from those that the epoch and its probes used."""
+        lengths = weighting.norms(self.newton.rows[self._rows]) * self.newton.decided[self._rows]
+        old, new = lengths * self._before, lengths * self.about.multipliers
+        return bool(np.linalg.norm(new - old) > REPRICED * np.linalg.norm(new))
+
+    @property
+    def gap(self) -> float:
+        """What the margins cost, and what the limits' errors may, to first order."""
+        prices = self.about.multipliers
+        error = float(np.linalg.norm(self.errors @ prices))
+        return float(
+            special.stdtrit(self.newton.freedom, GAP_LEVEL) * error + prices @ self.margins
+        )
+
+    def unexplained(self) -> Array:
+        """Moves, in the step's frame, that the replications do not show but the intervals hold."""
+        sides = np.zeros((2, self.run.program.theta.b.size))
+        sides[:, self._rows] = self.errors[-1], self.margins / 2
+        return self.newton.normal(sides)
+
+    def next(self, point: Array, multipliers: Array) -> Linearisation:
+        """The limits about the answer, for the next epoch."""
+        excess = np.where(multipliers > 0, 0.0, self.excess(point))
+        about = replace(self.about, point=point + self._found.moves, excess=excess)
+        return about.priced(self.run.stated.program, multipliers)
