@@ -22,7 +22,7 @@ def solved(name):
 def test_an_optimal_answer_is_right(name):
     trial = solved(name)
     assert not (trial.optimal and trial.wrong), repr(trial)
-    assert trial.optimal != bool(trial.failed_checks), "a warning goes with every other status"
+    assert trial.optimal != bool(trial.doubts), "a warning goes with every other status"
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
