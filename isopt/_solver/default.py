@@ -59,11 +59,13 @@ class Default:
         return State("start", incumbent, Trace.of(incumbent.entry(run)), search)
 
     def restart(self, run: Run, outcome: Outcome) -> State:
-        """A state that carries on from an outcome's point, samplers and trace."""
         state = self.init(run, outcome.point, outcome.mu)
         incumbent = replace(state.incumbent, samplers=outcome.samplers or state.incumbent.samplers)
         # No earlier step had so high a number, so the draws are fresh.
         return replace(state, incumbent=incumbent, trace=outcome.trace, steps=run.evaluator.rows)
+
+    def reopened(self, state: State) -> State:
+        return replace(state, phase="finish") if state.phase == "done" else state
 
     def step(self, run: Run, state: State) -> State | None:
         if state.phase == "done" or state.idle > IDLE_STEPS or state.repairs > REPAIRS:

@@ -28,6 +28,12 @@ class Method(Protocol[State]):
     def init(self, run: Run, theta: Array, mu: Array) -> State:
         """The first state, with no oracle called. A start is NaN where the user gave none."""
 
+    def restart(self, run: Run, outcome: Outcome) -> State:
+        """A state that carries on from an outcome's point, samplers and trace."""
+
+    def reopened(self, state: State) -> State:
+        """A state that was done, made ready to step again under wider limits."""
+
     def step(self, run: Run, state: State) -> State | None:
         """The state after a little more work, or None if the run's limits call for no more."""
 

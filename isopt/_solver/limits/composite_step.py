@@ -18,10 +18,11 @@ from isopt._projection.metric import Metric
 from isopt._projection.projector import Infeasible
 from isopt._solver import pilot
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits import windows
+from isopt._solver.limits import continuation, windows
 from isopt._solver.limits.measurement import Measurement
 from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
 from isopt._solver.search import descent
+from isopt._solver.search.line_search import Trial
 from isopt._solver.search.state import Search
 from isopt._types import Array
 
@@ -30,17 +31,27 @@ STALL = 6  # such batches, after each of which the next are larger
 SHARES = (1.0, 1 / 4, 1 / 16)  # of a normal step, after which it has failed
 DECREASE = 0.1  # of the fall that the linearised limits foretell, at least
 CONVERGED = 0.1  # of a violation: with more left after a normal step, the search is on its way
-LEAST_EFFECTIVE = 8  # draws behind a limit with a price, below which a batch grows
+BLURRED = 0.5  # of a priced limit's scale: with more noise a batch grows, and at half, stays
 MET = 1e-7  # of a row's terms, by which a projection may miss it
 
 
 def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
+    eased = continuation.eased(run, search)
+    incumbent, search, steady = _step(eased, incumbent, search, key)
+    return incumbent, search if eased is run else continuation.deepened(run, search, steady)
+
+
+def _step(
+    run: Run, incumbent: Incumbent, search: Search, key: Key
+) -> tuple[Incumbent, Search, bool]:
+    """Also whether the limits were all but met, and well enough sampled to tell."""
     about, rng = incumbent.linearisation, np.random.default_rng(key)
     assert about is not None
     batch = Batch.drawn(subproblem(run, about), incumbent, search.rows(run, incumbent), key)
     about = replace(about, windows=windows.rescaled(batch, incumbent.point))
     batch = batch.under(subproblem(run, about))
-    here, steady = Measurement.at(batch, incumbent.point), True
+    here = first = Measurement.at(batch, incumbent.point)
+    steady = True
     if here.aligned.reached or search.levels >= LEVELS:
         if search.last is None and search.model == "none":
             incumbent = _with_first_metric(batch, incumbent, here, about, rng)
@@ -50,30 +61,38 @@ def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incu
         about = here.linearisation(about, about.multipliers)
         incumbent = pilot.adapted(batch, _at(run, incumbent, about), here.aligned.sizes, rng)
         search = replace(search, levels=search.levels + 1, stationary=0)
-        return incumbent, search if search.levels % STALL else search.grown()
+        return incumbent, search if search.levels % STALL else search.grown(), False
     gradient, rows = here.gradient(about.penalties), limit_rows(run.program)
     free = subproblem(run, here.linearisation(about, about.multipliers))
     multipliers = free.theta.minimise(gradient, here.point, incumbent.metric).multipliers[rows]
     about = here.linearisation(about, multipliers)
     batch, incumbent = batch.under(subproblem(run, about)), _at(run, incumbent, about)
-    noisy = (about.multipliers + about.penalties > 0) & (here.effective > 0)
-    if np.any(here.effective[noisy] < LEAST_EFFECTIVE) and search.can_grow(run, incumbent):
+    start = batch.gradients(here.point, here.outputs)
+    if here is not first and search.model != "dense" and np.any(first.excess > first.noise):
+        # At a vertex of the limits no other step shows their curvature.
+        before = batch.gradients(first.point, first.outputs)
+        trial = Trial(1.0, start, batch.change(before, start), incumbent.active, 0.0)
+        incumbent, search = descent.moved(incumbent, search, batch, before, trial, trial, rng)
+    priced = (about.multipliers + about.penalties > 0) & (here.scale > 0)
+    blur = np.max(here.noise[priced] / here.scale[priced], initial=0.0)
+    if blur > BLURRED and search.can_grow(run, incumbent):
         search, steady = search.grown(), False
     if here.aligned.reached:
         search = replace(search, levels=0)
 
     def admissible(trial: Evaluation) -> bool:
-        """Only the Lagrangian's curvature holds a step back, and it knows no unpriced limit."""
-        if about.multipliers.all():
-            return True
-        excess = Measurement(batch, trial.point, list(trial.outputs)).excess
-        room = 2 * np.abs(here.excess) + here.noise
-        if about.restoring and np.all(excess < here.excess - room, where=about.penalties > 0):
+        """The Lagrangian holds a step back only as far as its multipliers are right."""
+        excess = Measurement(batch, trial.point, list(trial.outputs)).excess_beside(here)
+        room = np.abs(here.excess) + here.scale + here.noise
+        if about.restoring and np.all(excess < -room, where=about.penalties > 0):
             return False
-        return bool(np.all(excess <= here.excess + room, where=about.multipliers == 0))
+        return bool(np.all(excess <= room, where=about.penalties == 0))
 
-    start = batch.gradients(here.point, here.outputs)
-    return descent.descend(batch, start, incumbent, search, rng, admissible, steady)
+    growth = search.growth
+    incumbent, search = descent.descend(batch, start, incumbent, search, rng, admissible, steady)
+    if blur > BLURRED / 2:
+        search = replace(search, growth=max(search.growth, growth))
+    return incumbent, search, steady
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:
@@ -122,13 +141,15 @@ def _normal_step(
     steady = np.array_equal(penalties, about.penalties)
     about = replace(about, penalties=penalties)
     violated = (here.excess > here.noise) & (penalties == 0)
-    if not violated.any():
+    if not np.any((here.excess > here.error) & (penalties == 0)):
         return here, about, steady
     lengths = np.sqrt(np.sum(here.jacobian * metric.solve(here.jacobian.T).T, axis=1))
     lengths = np.where((lengths > 0) & (penalties == 0), lengths, np.inf)
 
     def violation(found: Measurement) -> float:
-        return float(np.linalg.norm(np.maximum(found.excess - here.noise, 0) / lengths))
+        return float(
+            np.linalg.norm(np.maximum(found.excess_beside(here) - here.error, 0) / lengths)
+        )
 
     target = _projected(
         subproblem(run, here.linearisation(about, about.multipliers), False), here, metric
@@ -140,7 +161,10 @@ def _normal_step(
             batch, run.program.theta.clip(here.point + share * (target - here.point))
         )
         if violation(there) <= (1 - DECREASE * share) * violation(here):
-            return there, about, steady and violation(there) <= CONVERGED * violation(here)
+            met = not violated.any() or violation(there) <= CONVERGED * violation(here)
+            return there, about, steady and met
+    if not violated.any():
+        return here, about, steady
     prices = np.maximum(_prices(here, penalties), about.multipliers)
     unknown = 1 / (here.excess + np.abs(limits_of(run.program).constant))
     penalties = np.where(violated, np.where(prices > 0, prices, unknown), penalties)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from isopt._evaluation import tails
 from isopt._evaluation.batch import Batch
 from isopt._evaluation.evaluator import Outputs
 from isopt._evaluation.outputs import Output, jacobian
-from isopt._evaluation.program import Term
+from isopt._evaluation.program import Tail, Term, Window
 from isopt._sampling import weighting
 from isopt._solver.limits.subproblem import Linearisation, limits_of
 from isopt._solver.limits.windows import aligned
 from isopt._types import Array
 
-CLEAR = 2.0  # standard errors of independent draws, within which a limit counts as just met
+CHANCE = (
+    0.05  # that two batches of independent draws set any of the limits further apart than noise
+)
 ROUND_OFF = 1e-9  # of a limit's terms
 SLACK_SHARE = 0.3  # of the samplers' care for values, shared by the limits that have no price
 
@@ -27,8 +31,8 @@ class Measurement:
     Attributes:
         gradients: Of each entry, in all the columns.
         bias: Those, less the gradients of the convex stand-ins.
-        noise: How far each limit's `excess` may be off.
-        effective: The effective draws behind it.
+        error: The standard error of each limit's `excess`, were the draws independent.
+        noise: How far that may be off.
     """
 
     def __init__(self, batch: Batch, point: Array, outputs: list[Outputs]) -> None:
@@ -37,7 +41,7 @@ class Measurement:
         self._program = program = replace(batch.run.stated.program, windows=self.windows)
         limits, width = limits_of(program), point.size
         values, gradients, stand_ins, sizes = [], [], [], []
-        first, second = np.zeros((2, program.limit_count))
+        second = np.zeros(program.limit_count)
         for index, (stream, weights) in enumerate(zip(program.streams, batch.weights, strict=True)):
             log_ratio, rests = batch.draws[index].log_ratio, []
             terms = zip(stream.terms, self.outputs[index], program.view(index).windows, strict=True)
@@ -55,7 +59,7 @@ class Measurement:
             shares = np.hstack(rests) * weights[:, None]
             sizes.append(np.abs(shares).sum(axis=0))
             shares = limits.weights[:, program.stream_entries[index]] @ shares.T
-            first, second = first + np.abs(shares).sum(axis=1), second + (shares**2).sum(axis=1)
+            second += np.sum(shares**2, axis=1)
         means = tails.normalised(program, np.hstack(values)[None], np.vstack(gradients)[None])
         self.values, self.gradients, self._sizes = means[0][0], means[1][0], np.hstack(sizes)
         self._extrapolate()
@@ -63,12 +67,34 @@ class Measurement:
         self.excess = limits.weights @ self.values + limits.exact_value(self.point)
         self.jacobian = limits.weights @ self.gradients + limits.exact_jacobian(self.point)
         terms_size = np.abs(limits.constant) + np.abs(self.jacobian) @ np.abs(self.point)
-        self.noise = CLEAR * np.sqrt(second) + ROUND_OFF * terms_size
-        self.effective = np.divide(first**2, second, out=np.zeros_like(first), where=second > 0)
+        clear = -np.sqrt(2) * special.ndtri(CHANCE / max(limits.sampled.sum(), 1))
+        self.error = np.sqrt(second) + ROUND_OFF * terms_size
+        self.noise = self.error + (clear - 1) * np.sqrt(second)
 
     @classmethod
     def at(cls, batch: Batch, point: Array) -> Measurement:
         return cls(batch, point, batch.ask("both", point))
+
+    @cached_property
+    def scale(self) -> Array:
+        """For each limit, a change in its excess over which it is still about linear."""
+        limits, sizes = limits_of(self._program), self._sizes.copy()
+        for tail, entries, window in self._tails():
+            sizes[entries] = tail.probability if tail.kind == "probability" else window.spread
+        sizes = np.where(np.isnan(sizes), np.abs(self.values), sizes)
+        curved = 0.0 if limits.smooth_value is None else np.abs(limits.smooth_value(self.point))
+        return abs(limits.weights) @ sizes + curved
+
+    def excess_beside(self, other: Measurement) -> Array:
+        """The excess, with each probability's distance from its limit in the other's units.
+
+        In its own it levels off far from the limit, where the spread grows with the distance.
+        """
+        values = self.values.copy()
+        for (tail, entries, own), (*_, old) in zip(self._tails(), other._tails(), strict=True):
+            if tail.kind == "probability" and not np.isnan(tail.probability):
+                values[entries] = tail.probability * (1 + own.anchor / old.spread)
+        return self.excess + limits_of(self._program).weights @ (values - self.values)
 
     def gradient(self, penalties: Array) -> Array:
         """Of the objective, or of what stands for it while feasibility is being restored."""
@@ -97,19 +123,20 @@ class Measurement:
         Under a limit it goes on linearly, which makes that the limit on a quantile. Elsewhere it
         does so too where it is all but 1, so that there is a slope to leave by.
         """
-        program = self._program
-        for term, entries, window in zip(
-            program.terms, program.term_entries, self.windows, strict=True
-        ):
-            if term.tail and window and term.tail.kind == "probability":
+        for tail, entries, window in self._tails():
+            if tail.kind == "probability":
                 shift = float(window.anchor[0] / window.spread[0])
-                if shift < 0 and np.isnan(term.tail.probability):
+                if shift < 0 and np.isnan(tail.probability):
                     self.gradients[entries] *= np.exp(shift)
                     self.values[entries] *= np.exp(shift)
-                elif np.isnan(term.tail.probability) or not self.aligned.reached:
+                elif np.isnan(tail.probability) or not self.aligned.reached:
                     self.values[entries] *= 1 + shift
                 else:
-                    self.values[entries] = term.tail.probability * (1 + shift)
+                    self.values[entries] = tail.probability * (1 + shift)
+
+    def _tails(self) -> list[tuple[Tail, slice, Window]]:
+        terms = zip(self._program.terms, self._program.term_entries, self.windows, strict=True)
+        return [(t.tail, entries, window) for t, entries, window in terms if t.tail and window]
 
 
 def _mean(term: Term, output: Output, log_ratio: Array, weights: Array, width: int) -> Array:

@@ -103,7 +103,7 @@ def descend(
         trial = line.longest
     if stationary:
         trial = line_search.telling(batch, start, gradient, incumbent.metric, trial)
-    incumbent, search = _moved(incumbent, search, batch, here, line.taken, trial, rng)
+    incumbent, search = moved(incumbent, search, batch, here, line.taken, trial, rng)
     search = replace(
         search,
         growth=search.growth + undersampled - (effective > 8 * wanted and search.growth > 0),
@@ -194,7 +194,7 @@ def _is_noise(
     return bool(gradient @ move <= QUIET * np.sum(noise * noisy_moves) / REPLICAS)
 
 
-def _moved(
+def moved(
     incumbent: Incumbent,
     search: Search,
     batch: Batch,
@@ -205,8 +205,8 @@ def _moved(
 ) -> tuple[Incumbent, Search]:
     """Take one trial's step, and learn the metric from another's."""
     run, metric = batch.run, None
-    moved = replace(incumbent, point=taken.evaluation.point, active=taken.active)
-    search = replace(search, last=moved.point - incumbent.point)
+    after = replace(incumbent, point=taken.evaluation.point, active=taken.active)
+    search = replace(search, last=after.point - incumbent.point)
     if trial.change is not None:
         exact = run.program.exact
         exact_change = exact.gradient(trial.evaluation.point) - exact.gradient(here.point)
@@ -224,7 +224,7 @@ def _moved(
         search = search if metric is None else replace(search, model="dense")
     if metric is None:
         metric = incumbent.metric.scaled(1 / taken.stride)
-    return replace(moved, metric=metric), search
+    return replace(after, metric=metric), search
 
 
 def _concave(batch: Batch, trial: Trial) -> bool:

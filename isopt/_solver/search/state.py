@@ -10,6 +10,7 @@ import numpy as np
 from isopt._evaluation import budget
 from isopt._evaluation.run import Run
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits.windows import ELITE
 from isopt._types import Array
 
 FAR = 1e18  # times the model's own numbers: what still falls there is unbounded
@@ -48,13 +49,14 @@ class Search:
     setbacks: int = 0
     discoveries: int = 0
     levels: int = 0  # batches in a row that have only led the samplers into the tails
+    level: float = 0.0  # the rarest that a limit's tail is taken to be for now
     last: Array | None = None  # the last step
     recession: Recession = Recession()
 
     @classmethod
     def begin(cls, run: Run, incumbent: Incumbent) -> Search:
         sizes = np.abs(np.concatenate([[1.0], incumbent.point, run.program.theta.b]))
-        return cls(FAR * sizes.max(), began=run.evaluator.rows)
+        return cls(FAR * sizes.max(), began=run.evaluator.rows, level=ELITE)
 
     def resumed(self, run: Run) -> Search:
         """A new one, with the metric and the samplers that this one left."""
@@ -68,6 +70,7 @@ class Search:
             stage="descending",
             model="dense",
             gradient_checks=1,
+            level=0.0,
             credit=1,
             discoveries=DISCOVERIES,
         )

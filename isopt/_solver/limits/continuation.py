@@ -1,0 +1,65 @@
+"""Continuation in the depth of the limits' tails.
+
+A limit can fail in many ways, and a sampler that goes straight into the far tail finds only the one
+that is likeliest at the start. So the search first solves the problem with tails that plain draws
+reach. At that optimum every way that matters shows, and the samplers follow them all down.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from isopt._evaluation import budget
+from isopt._evaluation.program import Term
+from isopt._evaluation.run import Run
+from isopt._solver.limits.windows import ELITE
+from isopt._solver.search.state import Search
+
+NEAR = 0.3  # a tail of this share of a level, or more, is as easy to reach as the level
+SHARE = 1 / 16  # of the budget, after which the search goes deeper at every step
+
+
+def eased(run: Run, search: Search) -> Run:
+    """The run with no tail rarer than the search's level; itself if none is."""
+    program, level = run.program, search.level
+
+    def is_far(term: Term) -> bool:
+        return (
+            term.tail is not None
+            and term.tail.probability < NEAR * level
+            and term.event is not None
+        )
+
+    if program.limits is None or not any(map(is_far, program.terms)):
+        return run
+
+    def nearer(term: Term) -> Term:
+        return (
+            replace(term, tail=replace(term.tail, probability=level))
+            if term.tail and is_far(term)
+            else term
+        )
+
+    shares = [
+        term.tail.probability / level
+        if term.tail and is_far(term) and term.tail.kind == "probability"
+        else 1.0
+        for term in program.terms
+    ]
+    scales = np.repeat(shares, [term.size for term in program.terms])
+    limits = replace(program.limits, weights=program.limits.weights @ sparse.diags_array(scales))
+    streams = tuple(replace(own, terms=tuple(map(nearer, own.terms))) for own in program.streams)
+    program = replace(program, streams=streams, limits=limits, weights=scales * program.weights)
+    return replace(run, program=program)
+
+
+def deepened(run: Run, search: Search, steady: bool) -> Search:
+    """After a step on an eased run. The first level is solved; the others are only met."""
+    solved = search.stationary > 0 or search.stage in ("settled", "unbounded")
+    late = run.evaluator.rows - search.began > SHARE * budget.total(run)
+    if not (solved or late or steady and search.level < ELITE):
+        return search
+    return replace(search, level=ELITE * search.level, stage="descending", stationary=0, setbacks=0)
