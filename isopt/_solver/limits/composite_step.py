@@ -134,7 +134,7 @@ def _normal_step(
 ) -> tuple[Measurement, Linearisation, bool]:
     """The point after it, and whether that has all but met the limits.
 
-    If it fails, the limits that it could not meet get penalties, which they keep until they are met.
+    If it fails, the limits that it could not meet get penalties, and keep them until they are met.
     """
     run = batch.run.stated
     penalties = np.where(here.excess > 0, about.penalties, 0.0)

@@ -1,8 +1,8 @@
-"""Continuation in the depth of the limits' tails.
+"""Continuation in the depth of joint events' tails.
 
-A limit can fail in many ways, and a sampler that goes straight into the far tail finds only the one
-that is likeliest at the start. So the search first solves the problem with tails that plain draws
-reach. At that optimum every way that matters shows, and the samplers follow them all down.
+A joint event can fail in many ways, and a sampler that goes straight into the far tail finds only
+the one that is likeliest at the start. So the search first solves the problem with tails that plain
+draws reach. At that optimum every way that matters shows, and the samplers follow them all down.
 """
 
 from __future__ import annotations
@@ -24,34 +24,20 @@ SHARE = 1 / 16  # of the budget, after which the search goes deeper at every ste
 
 def eased(run: Run, search: Search) -> Run:
     """The run with no tail rarer than the search's level; itself if none is."""
-    program, level = run.program, search.level
-
-    def is_far(term: Term) -> bool:
-        return (
-            term.tail is not None
-            and term.tail.probability < NEAR * level
-            and term.event is not None
-        )
-
-    if program.limits is None or not any(map(is_far, program.terms)):
-        return run
-
-    def nearer(term: Term) -> Term:
-        return (
-            replace(term, tail=replace(term.tail, probability=level))
-            if term.tail and is_far(term)
-            else term
-        )
-
+    program = run.program
+    streams = tuple(
+        replace(stream, terms=tuple(_eased(term, search.level) for term in stream.terms))
+        for stream in program.streams
+    )
+    pairs = zip(program.terms, (term for stream in streams for term in stream.terms), strict=True)
     shares = [
-        term.tail.probability / level
-        if term.tail and is_far(term) and term.tail.kind == "probability"
-        else 1.0
-        for term in program.terms
+        old.tail.probability / search.level if old.tail and new is not old else 1.0
+        for old, new in pairs
     ]
+    if program.limits is None or min(shares) == 1:
+        return run
     scales = np.repeat(shares, [term.size for term in program.terms])
     limits = replace(program.limits, weights=program.limits.weights @ sparse.diags_array(scales))
-    streams = tuple(replace(own, terms=tuple(map(nearer, own.terms))) for own in program.streams)
     program = replace(program, streams=streams, limits=limits, weights=scales * program.weights)
     return replace(run, program=program)
 
@@ -63,3 +49,9 @@ def deepened(run: Run, search: Search, steady: bool) -> Search:
     if not (solved or late or steady and search.level < ELITE):
         return search
     return replace(search, level=ELITE * search.level, stage="descending", stationary=0, setbacks=0)
+
+
+def _eased(term: Term, level: float) -> Term:
+    if term.event and term.tail and term.tail.probability < NEAR * level:
+        return replace(term, tail=replace(term.tail, probability=level))
+    return term

@@ -18,9 +18,7 @@ from isopt._solver.limits.subproblem import Linearisation, limits_of
 from isopt._solver.limits.windows import aligned
 from isopt._types import Array
 
-CHANCE = (
-    0.05  # that two batches of independent draws set any of the limits further apart than noise
-)
+CHANCE = 0.05  # that two batches of independent draws differ by more than noise in any limit
 ROUND_OFF = 1e-9  # of a limit's terms
 SLACK_SHARE = 0.3  # of the samplers' care for values, shared by the limits that have no price
 

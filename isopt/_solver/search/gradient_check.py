@@ -21,7 +21,7 @@ ROUND_OFF = 1e-6  # of a value, which may have been computed in single precision
 def disagreements(
     batch: Batch, evaluation: Evaluation, rng: np.random.Generator
 ) -> tuple[str, ...]:
-    """A failed check for each expectation whose two oracles clearly disagree near the evaluation's point."""
+    """A failed check for each expectation whose two oracles clearly disagree near this point."""
     failed_checks = []
     for index, stream in enumerate(batch.run.program.streams):
         rows = np.argsort(-evaluation.sizes()[index], kind="stable")[:ROWS]

@@ -1,4 +1,4 @@
-"""Quasi-Newton updates (BFGS and mean secants) from the change in each draw's gradient over one step.
+"""Quasi-Newton updates (BFGS and mean secants) from each draw's change in gradient over a step.
 
 A change y over the step s gives the secant y y' / (s'y). Where a draw's loss depends on one linear
 score, kinked or not, the mean of these is the whole Hessian: one step teaches every direction.
