@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from scipy import sparse
 
-from isopt._autodiff.expressions import is_fixed, is_random, parameters
+from isopt._autodiff.expressions import is_fixed, is_random, parameters, replaced
+from isopt._autodiff.tape import Tape
+from isopt._errors import ModelError
 from isopt._types import Array
 
 
@@ -19,6 +25,34 @@ def mean_draws(loss: cp.Expression) -> dict[int, Array] | None:
         return None
     means = {p.id: p._exact_mean() for p in parameters(loss) if is_random(p)}
     return None if any(mean is None for mean in means.values()) else means
+
+
+def separated(loss: cp.Expression) -> cp.Expression | None:
+    """A vector whose entries' means add up to a scalar loss's mean, if several of them bend."""
+    parts = [] if loss.shape else summands(loss)
+    bent = [part for part in parts if not part.is_affine()]
+    if sum(part.size for part in bent) < 2 or not all(part.is_dcp() for part in parts):
+        return None
+    straight = [_averaged(cp.sum(part)) for part in parts if part.is_affine()]
+    return cp.hstack([cp.vec(p, order="F") for p in bent + [sum(straight)] * bool(straight)])
+
+
+def draws_read(loss: cp.Expression, randoms: Sequence[cp.Parameter]) -> sparse.csr_array | None:
+    """For each entry, which numbers it reads of the draws, end to end in C order; None if any."""
+    try:
+        pattern = Tape(loss, [*randoms, *loss.variables()]).colouring
+    except ModelError:  # an atom that draws may pass through, but variables may not
+        return None
+    if pattern is None:
+        return None
+    starts = np.cumsum([0, *(random.size for random in randoms)])
+    places = [
+        start + np.arange(random.size).reshape(random.shape).ravel(order="F")
+        for start, random in zip(starts, randoms, strict=False)
+    ]
+    drawn = pattern.columns < starts[-1]
+    where = pattern.entries[drawn], np.concatenate(places)[pattern.columns[drawn]]
+    return sparse.csr_array((np.ones(drawn.sum(), bool), where), (loss.size, starts[-1]))
 
 
 def summands(loss: cp.Expression) -> list[cp.Expression]:
@@ -39,6 +73,11 @@ def summands(loss: cp.Expression) -> list[cp.Expression]:
             if not factor.variables() and factor.ndim == other.ndim == 1:
                 return [cp.multiply(factor, other)] if not other.is_affine() else [loss]
     return [loss]
+
+
+def _averaged(loss: cp.Expression) -> cp.Expression:
+    means = mean_draws(loss) or {}
+    return replaced(loss, lambda n: cp.Constant(means[n.id]) if is_random(n) and means else None)
 
 
 def _is_affine_in_each_draw(node: cp.Expression) -> bool:
