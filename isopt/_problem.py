@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import os
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.problems.problem import SolverStats
 
 from isopt._compiler.layout import Matrices
 from isopt._compiler.model import Compiled, Model
-from isopt._compiler.tree import dense
-from isopt._errors import AccuracyWarning, ModelError
-from isopt._inference.outcome import Outcome
-from isopt._result.diagnosis import diagnosed, refuse_exact_conflict
-from isopt._result.report import Standings
+from isopt._compiler.tree import walk
+from isopt._driving import drive, starts, warn_of
+from isopt._errors import ModelError
+from isopt._model.events import Measure
+from isopt._result.diagnosis import refuse_exact_conflict
 from isopt._result.result import Result
-from isopt._result.snapshot import Snapshot, parameter_values, plain, unflatten
-from isopt._runtime import loop
 from isopt._runtime.options import Options
 from isopt._solver.default import Default
 from isopt._solver.method import Method
@@ -32,13 +33,13 @@ REMEMBERED = 4  # answers whose metric and sampler are kept for a `start`: each 
 
 
 class Problem:
-    """An objective that holds expectations, over a polyhedron.
+    """An objective and constraints, either of which may hold expectations.
 
     Args:
         objective: `cp.Minimize` of a convex sum, or `cp.Maximize` of a concave one: multiples of
             expectations, plus an exact part in ordinary CVXPY.
-        constraints: CVXPY constraints that describe a polyhedron. Those on a family's `mu` go in
-            the same list, and limit the sampler.
+        constraints: Convex CVXPY constraints, and limits on means, CVaRs, probabilities and
+            quantiles. Those on a family's `mu` go in the same list, and limit the sampler.
 
     Raises:
         ModelError: If isopt cannot solve a model of this form.
@@ -58,6 +59,7 @@ class Problem:
         self._model = Model(objective, constraints)
         self._objective = objective
         self._result: Result | None = None
+        self._stats: SolverStats | None = None
         self._past: deque[tuple[Array, WarmStart]] = deque(maxlen=REMEMBERED)
 
     @property
@@ -69,6 +71,41 @@ class Problem:
     def status(self) -> str | None:
         """The `status` of the last solve's result; `None` before a solve."""
         return None if self._result is None else self._result.status
+
+    @property
+    def solver_stats(self) -> SolverStats | None:
+        """CVXPY's record of the last solve; `None` before one.
+
+        `setup_time` is the seconds of compiling, and `solve_time` those of the run. `num_iters`
+        counts its steps, each of which takes one or more batches of draws.
+        """
+        return self._stats
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        """The objective, as it was given."""
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """A new list of the constraints, as they were given."""
+        return list(self._model.constraints)
+
+    def variables(self) -> list[cp.Variable]:
+        """The variables in the objective and the constraints, with each CVaR's `threshold`."""
+        return list(self._stated.variables())
+
+    def parameters(self) -> list[cp.Parameter]:
+        """The parameters in the objective and the constraints. A `Random` is not one of them."""
+        return list(self._stated.parameters())
+
+    def is_dcp(self) -> bool:
+        """Whether the problem is convex by CVXPY's rules, so that its optimum is a global one.
+
+        It is, unless it holds a probability or a quantile: any other is refused when it is built.
+        """
+        parts = [part for item in (self._objective, *self.constraints) for part in item.args]
+        return not any(isinstance(node, Measure) for part in parts for node in walk(part))
 
     def compile(self) -> Matrices:
         """The constraints as matrices: Θ = {θ : Aθ ≤ b} for the variables, M = {μ : Cμ ≤ d}.
@@ -146,41 +183,34 @@ class Problem:
             True
         """
         options = Options(samples, tol, time_limit, seed, executor, checkpoint, verbose, confidence)
-        if callback is not None and not callable(callback):
-            raise TypeError(f"`callback` must be a function of the result, not {callback!r}.")
-        self._result = None
+        self._result = self._stats = None
+        began = time.perf_counter()
         compiled = self._model.compile()
-        parameters = parameter_values(self._objective, compiled)
-        theta, mu = _starts(start, compiled)
-
-        def result_of(outcome: Outcome, stopped: bool = True) -> Result:
-            return Result(diagnosed(Snapshot(compiled, outcome, parameters)), stopped)
-
-        ending = loop.solve(
-            compiled.program,
-            compiled.theta.projector,
-            compiled.mu.projector,
-            Default(self._warm_start(theta)) if method is None else _textbook(method, compiled),
-            theta,
-            mu,
-            options,
-            None if callback is None else lambda outcome: bool(callback(result_of(outcome))),
-            parameters=tuple(parameters.values()),
-            describe=lambda outcome: _active_set(Snapshot(compiled, outcome, parameters)),
-        )
-        if ending.error is not None:
-            ending.error.point = _by_variable(ending.error.point, compiled)
-            ending.error.result = result_of(ending.outcome)
-            raise ending.error
-
-        refuse_exact_conflict(compiled, ending.outcome)
-        self._result = result = result_of(ending.outcome, ending.stopped)
+        theta, mu = starts(start, compiled)
+        chosen = Default(self._warm_start(theta)) if method is None else _textbook(method, compiled)
+        ready = time.perf_counter()
+        result = drive(self._objective, compiled, chosen, (theta, mu), options, callback)
+        outcome = result._outcome
+        refuse_exact_conflict(compiled, outcome)
+        seconds = time.perf_counter() - ready, ready - began
+        self._result, self._stats = result, SolverStats("ISOPT", *seconds, outcome.trace.count - 1)
         result._assign()
-        if ending.outcome.warm_start is not None:
-            self._past.appendleft((ending.outcome.point, ending.outcome.warm_start))
-        if result.status in ("optimal_inaccurate", "unbounded", "infeasible"):
-            warnings.warn("\n".join(result._outcome.failed_checks), AccuracyWarning, stacklevel=2)
+        if outcome.warm_start is not None:
+            self._past.appendleft((outcome.point, outcome.warm_start))
+        warn_of(result)
         return result
+
+    def __str__(self) -> str:
+        return str(self._stated)
+
+    def __repr__(self) -> str:
+        return repr(self._stated)
+
+    @cached_property
+    def _stated(self) -> cp.Problem:
+        """The model as CVXPY would hold it. It is never solved."""
+        with warnings.catch_warnings(action="ignore"):  # of slow compiling
+            return cp.Problem(self._objective, self.constraints)
 
     def _warm_start(self, start: Array) -> WarmStart | None:
         """What was learned on the way to the recent answer that this start is taken from."""
@@ -206,63 +236,3 @@ def _textbook(method: DualAveraging | ProjectedSGD, compiled: Compiled) -> Metho
     theta, sampled = compiled.theta, compiled.program.sampled
     theta_shapes = tuple(v.shape for v in theta.variables if theta.columns[v.id].stop <= sampled)
     return method._method(theta_shapes, tuple(mu.shape for mu in compiled.mu.variables))
-
-
-def _starts(start: Mapping[cp.Variable, Any] | None, compiled: Compiled) -> tuple[Array, Array]:
-    """The flat theta and mu to start from, which are NaN where the user gave no value."""
-    if start is not None and not isinstance(start, Mapping):
-        raise TypeError(
-            f"`start` must be a dict, {{variable: value}}, not of type {type(start).__name__}."
-        )
-    layouts = compiled.theta, compiled.mu
-    theta, mu = (np.full(layout.polyhedron.size, np.nan) for layout in layouts)
-    places = {
-        key: flat[columns]
-        for layout, flat in zip(layouts, (theta, mu), strict=True)
-        for key, columns in layout.columns.items()
-    }
-    for variable, value in (start or {}).items():
-        if not isinstance(variable, cp.Variable):
-            raise TypeError(
-                "Each key of `start` must be a whole variable or a family's `mu`, not an object "
-                f"of type {type(variable).__name__}."
-            )
-        if variable.id not in places:
-            raise ValueError(
-                f"`start` has a value for {variable.name()}, which is not a variable of this "
-                "problem. Use the same Variable objects that the problem was built from."
-            )
-        places[variable.id][:] = _flat_start(variable, value)
-    return theta, mu
-
-
-def _flat_start(variable: cp.Variable, value: Any) -> Array:
-    subject = f"The start for {variable.name()}"
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        array = dense(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{subject} must be an array of real numbers: {error}.") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{subject} must be finite. Leave a variable out to have isopt start it.")
-    if array.shape != variable.shape and not array.size == variable.size == 1:
-        raise ValueError(f"{subject} must have shape {variable.shape}, not {array.shape}.")
-    return array.ravel(order="F")
-
-
-def _active_set(snapshot: Snapshot) -> str:
-    """The inequalities that bind, each with how many of its entries do, for the progress bar."""
-    binding = (
-        s.label + (f" ({s.active.sum()}/{s.size})" if s.size > 1 else "")
-        for s in Standings(snapshot).all
-        if s.active.any() and not s.equal
-    )
-    return "; ".join(binding) or "none"
-
-
-def _by_variable(point: Array | None, compiled: Compiled) -> dict[cp.Variable, Any]:
-    """A flat point as `{variable: value}`. It may end after the columns that the oracles read."""
-    layout, flat = compiled.theta, np.zeros(0) if point is None else point
-    variables = (v for v in layout.variables if layout.columns[v.id].stop <= flat.size)
-    return {variable: plain(unflatten(layout, flat, variable)) for variable in variables}

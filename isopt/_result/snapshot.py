@@ -20,7 +20,9 @@ from isopt._model.expectation import Expectation
 from isopt._types import Array
 
 
-def parameter_values(objective: cp.Minimize | cp.Maximize, compiled: Compiled) -> dict[int, Array]:
+def parameter_values(
+    objective: cp.Minimize | cp.Maximize | cp.Expression, compiled: Compiled
+) -> dict[int, Array]:
     """A copy of the present value of each of a model's parameters, by id."""
     parameters = list(objective.parameters())
     for origin in (*compiled.theta.origins, *compiled.mu.origins, *compiled.limits):

@@ -28,7 +28,8 @@ from isopt._types import Array, Index, Mask
 
 # The sweep's spreads, and their shares. The widest puts 2% of its draws beyond a 1e-12 edge.
 SPREADS = {0.3: 0.02, 1.5: 0.18, 2.2: 0.35, 3.3: 0.45}
-FARTHEST = 10.0  # no score goes beyond this, so that oracles do not overflow...
+# Many draws land on the limit, so it is not round: a law with a 10% spread would put them on zero.
+FARTHEST = 9.7  # no score goes beyond this, so that oracles do not overflow...
 OUTDO = 5.0  # ...or beyond this many spreads from one of the sampler's modes, if that is further
 SWEEP, CLIMB = 0.3, 0.4  # shares of the rows; the rest measure
 LIKE_SIZE = 1 / 8  # a climber keeps to sizes of at least this share of its first

@@ -1,0 +1,1 @@
+"""Estimates at a given decision: values alone, with no gradient and no search."""
