@@ -7,6 +7,7 @@ draws reach. At that optimum every way that matters shows, and the samplers foll
 
 from __future__ import annotations
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +30,15 @@ def eased(run: Run, search: Search) -> Run:
         replace(stream, terms=tuple(_eased(term, search.level) for term in stream.terms))
         for stream in program.streams
     )
-    pairs = zip(program.terms, (term for stream in streams for term in stream.terms), strict=True)
-    shares = [
-        old.tail.probability / search.level if old.tail and new is not old else 1.0
-        for old, new in pairs
-    ]
-    if program.limits is None or min(shares) == 1:
+    terms = [term for stream in streams for term in stream.terms]
+    if program.limits is None or all(map(operator.is_, terms, program.terms)):
         return run
+    shares = [
+        old.tail.probability / search.level
+        if old.tail and old.tail.kind == "probability" and new is not old
+        else 1.0
+        for old, new in zip(program.terms, terms, strict=True)
+    ]
     scales = np.repeat(shares, [term.size for term in program.terms])
     limits = replace(program.limits, weights=program.limits.weights @ sparse.diags_array(scales))
     program = replace(program, streams=streams, limits=limits, weights=scales * program.weights)
@@ -52,6 +55,6 @@ def deepened(run: Run, search: Search, steady: bool) -> Search:
 
 
 def _eased(term: Term, level: float) -> Term:
-    if term.event and term.tail and term.tail.probability < NEAR * level:
+    if term.tail and term.tail.probability < NEAR * level:
         return replace(term, tail=replace(term.tail, probability=level))
     return term
