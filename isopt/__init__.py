@@ -1,6 +1,7 @@
 """Constrained decisions that rare, costly events decide."""
 
 from isopt._errors import AccuracyWarning, ModelError, OracleError
+from isopt._estimate import estimate
 from isopt._model.draws import Random
 from isopt._model.empirical import Empirical
 from isopt._model.events import probability, quantile
@@ -28,6 +29,7 @@ __all__ = [
     "Random",
     "Response",
     "cvar",
+    "estimate",
     "mean",
     "probability",
     "quantile",

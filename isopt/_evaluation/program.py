@@ -97,6 +97,7 @@ class Term:
     mean: Array | None = None  # a draw at which the loss equals its mean, whatever the point
     event: Event | None = None
     summands: Term | None = None  # a term whose entries add up to this one, and read few columns
+    reads: Callable[[], sparse.csr_array | None] | None = None  # (entries, numbers in a draw)
     simulated: bool = False  # the loss calls a user's function, through a Response
     polyhedral: bool = False  # each draw's loss is the value of a linear program
 
