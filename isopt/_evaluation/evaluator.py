@@ -27,7 +27,6 @@ CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the 
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
 CHUNK_ARRAYS = 8  # about as many as are alive at once
 SCORE_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
-FINGERPRINT_ROWS = 8  # enough to tell two laws or two oracles apart
 
 Outputs = list[Output]  # for each term of a stream
 
@@ -153,19 +152,6 @@ class Evaluator:
             parts = (_summarise(self.program.streams, chunk, self._ask) for chunk in chunks)
         sums = [functools.reduce(operator.add, (next(parts) for _ in group)) for group in groups]
         return [sums[start : start + len(samplers)] for start in range(0, len(sums), len(samplers))]
-
-    def fingerprint(self, point: Array, mu: Array, seed: int) -> list[Array]:
-        """A few fixed draws of each stream, and each oracle's output on them."""
-        self.spend(FINGERPRINT_ROWS)
-        arrays: list[Array] = []
-        for index, stream in enumerate(self.program.streams):
-            net = Net((seed, 0, index), FINGERPRINT_ROWS)
-            draws = self.draw(index, sampling.initial(stream.blocks), mu, net)
-            arrays += draws.values
-            outputs = self.outputs(index, "both", point, draws.values, net.key)
-            arrays += [part for output in outputs for part in output.gradients]
-            arrays += [output.values for output in outputs if output.values is not None]
-        return arrays
 
     def _ask(self, query: Query) -> Outputs:
         streams = self.program.streams

@@ -1,17 +1,20 @@
-"""The checkpoint's file: a NumPy archive of one JSON text and a few flat arrays."""
+"""The checkpoint's file: a NumPy archive with a portable part and a private engine part."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import glob
 import json
+import math
 import os
 import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
+from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,19 +22,77 @@ from isopt._errors import ModelError
 from isopt._runtime import codec
 
 FORMAT = "isopt checkpoint"
-VERSION = 1  # rises only when a release can no longer read what this one writes
+VERSION = 2  # of the portable part, whose schema is in docs/checkpoints.md
+ENGINE = "engine/"  # begins the names of the private members
 REMEDY = "The file is untouched. Delete it or pass another path to start afresh."
 
 
-def write(path: Path, content: Mapping[str, Any]) -> None:
-    """Replace the file with these plain values, wholly or not at all."""
-    tree, buffers = codec.encode(tuple(content.values()))
-    header = {"format": FORMAT, "version": VERSION, **dict(zip(content, tree, strict=True))}
-    text = json.dumps(header, allow_nan=False, separators=(",", ":"))
-    members: dict[str, Any] = {"json": np.frombuffer(text.encode(), np.uint8), **buffers}
+class Archive(NamedTuple):
+    """A file's JSON header, and its other members by name."""
+
+    header: dict[str, Any]
+    members: dict[str, np.ndarray]
+
+    @property
+    def version(self) -> int:
+        return self.header["version"]
+
+    def portable(self) -> dict[str, Any]:
+        """The tree that `write` was given, with its arrays in their places."""
+
+        def visit(node: Any) -> Any:
+            match node:
+                case {"array": name}:
+                    return self.members[name]
+                case {"float": text}:
+                    return float(text)
+                case dict():
+                    return {key: visit(item) for key, item in node.items()}
+                case list():
+                    return tuple(map(visit, node))
+            return node
+
+        return visit(self.header)
+
+    def engine(self) -> Any:
+        """The state that `write` was given; None unless this very release can read it."""
+        if self.header.get("engine") != _release():
+            return None
+        own = {k.removeprefix(ENGINE): v for k, v in self.members.items() if k.startswith(ENGINE)}
+        try:
+            return codec.decode(json.loads(own["json"].tobytes()), own)
+        except (LookupError, TypeError, ValueError):
+            return None
+
+
+def write(path: Path, portable: Mapping[str, Any], state: Any = None) -> None:
+    """Replace the file, wholly or not at all.
+
+    Args:
+        portable: Dicts and tuples of arrays and scalars. Each array is a member, named by its path.
+        state: A plain value for the engine part, or None.
+    """
+    members: dict[str, Any] = {}
+
+    def visit(node: Any, name: str) -> Any:
+        if isinstance(node, np.ndarray):
+            members[name] = node
+            return {"array": name}
+        if isinstance(node, Mapping):
+            return {key: visit(item, f"{name}/{key}".lstrip("/")) for key, item in node.items()}
+        if isinstance(node, tuple | list):
+            return [visit(item, f"{name}/{index}") for index, item in enumerate(node)]
+        node = node.item() if isinstance(node, np.generic) else node
+        return {"float": str(node)} if isinstance(node, float) and not math.isfinite(node) else node
+
+    header = {"format": FORMAT, "version": VERSION, "engine": None, **visit(portable, "")}
+    if state is not None:
+        tree, buffers = codec.encode(state)
+        header["engine"] = _release()
+        members |= {ENGINE + name: a for name, a in ({"json": _text(tree)} | buffers).items()}
     with _scratch(path) as scratch:
         with open(scratch, "xb") as file:
-            np.savez(file, **members)
+            np.savez(file, json=_text(header), **members)
             file.flush()
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
@@ -39,31 +100,28 @@ def write(path: Path, content: Mapping[str, Any]) -> None:
         os.replace(scratch, path)
 
 
-def read(path: Path) -> dict[str, Any]:
-    """What `write` was given."""
+def read(path: Path) -> Archive:
+    """A file of this format, or of an earlier one."""
     try:
         with open(path, "rb") as file:
             zipped = file.read(2) == b"PK"
             members = _members(file) if zipped else {}
-        header = json.loads(members["json"].tobytes()) if "json" in members else None
+        header = json.loads(members.pop("json").tobytes()) if "json" in members else None
     except PermissionError as error:
         raise ModelError(f"The checkpoint {path} cannot be read: {error.strerror}.") from error
     except Exception as error:
         raise damaged(path, error) from error
-    if not isinstance(header, dict) or header.pop("format", None) != FORMAT:
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ModelError(f"{path} is not an isopt checkpoint. {REMEDY}")
-    version = header.pop("version", None)
+    version = header.get("version")
     if isinstance(version, int) and version > VERSION:
         raise ModelError(
             f"The checkpoint {path} has format version {version}, which is newer than the "
             f"version {VERSION} that this isopt reads. Upgrade isopt to resume it. {REMEDY}"
         )
-    try:
-        if version != VERSION:
-            raise ValueError(f"unknown format version {version!r}")
-        return dict(zip(header, codec.decode(list(header.values()), members), strict=True))
-    except Exception as error:
-        raise damaged(path, error) from error
+    if version not in range(1, VERSION + 1):
+        raise damaged(path, ValueError(f"unknown format version {version!r}"))
+    return Archive(header, members)
 
 
 def damaged(path: Path, error: Exception) -> ModelError:
@@ -88,6 +146,20 @@ def sweep(path: Path) -> None:
     for litter in path.parent.glob(_scratch_name(glob.escape(path.name), "[0-9a-f]" * 8)):
         with contextlib.suppress(OSError):
             litter.unlink()
+
+
+@functools.cache
+def _release() -> str:
+    """The version of the engine part: no other release is bound to read a state the same way."""
+    try:
+        return metadata.version("isopt")
+    except metadata.PackageNotFoundError:
+        return "uninstalled"
+
+
+def _text(tree: Any) -> np.ndarray:
+    text = json.dumps(tree, allow_nan=False, separators=(",", ":"))
+    return np.frombuffer(text.encode(), np.uint8)
 
 
 def _members(file: Any) -> dict[str, np.ndarray]:

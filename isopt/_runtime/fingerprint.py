@@ -14,12 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from isopt._evaluation.program import Program, Term
+from isopt._errors import DomainError
+from isopt._evaluation.program import Limits, Program
 from isopt._evaluation.run import Run
+from isopt._evaluation.tails import hinged
 from isopt._projection.polyhedron import Polyhedron
+from isopt._sampling import sampler as sampling
 from isopt._sampling.blocks import Block, Chosen, Table
+from isopt._sampling.noise import Net
 from isopt._types import Array
 
+ROWS = 8  # in the stored batch: enough to tell two laws or two oracles apart
 RELATIVE = 1e-9  # far above round-off, and far below any change that a user makes
 FLOOR = 1e-14  # of an array's largest entry, for entries that are zero but for round-off
 
@@ -29,14 +34,21 @@ PARTS = {
     "parameters": "the Parameter values",
     "constraints": "the constraints",
     "objective": "the objective",
+    "tails": "the level of a CVaR, a quantile or a probability",
+    "limits": "the limits",
+    "confidence": "`confidence`",
     "sources": "the sources",
     "sampler": "the constraints on mu",
     "method": "the method",
     "seed": "the seed",
     "start": "the start",
     "smooth": "the exact part of the objective",
+    "smooth_limits": "the exact part of the limits",
     "oracles": "the sources' draws or the oracles' output on a stored batch",
+    "excesses": "a loss's values on a stored batch",
 }
+# A part that a file lacks is not compared, but for these: its release could have no other value.
+ABSENT = {"limits": None}
 
 
 def of_call(
@@ -45,6 +57,7 @@ def of_call(
     seed: int,
     starts: tuple[Array, Array],
     parameters: tuple[Array, ...],
+    confidence: float | None,
 ) -> dict[str, Any]:
     """The parts that are known without calling an oracle."""
     exact, terms = program.exact, program.terms
@@ -58,11 +71,14 @@ def of_call(
             exact.linear,
             None if exact.quadratic is None else _sketch(exact.quadratic),
             tuple(
-                (float(weight) / _stated_scale(term), term.value is None)
+                (float(weight), term.value is None)
                 for term, entries in zip(terms, program.term_entries, strict=True)
                 for weight in program.weights[entries]
             ),
         ),
+        "tails": tuple(t.tail and (t.tail.kind, t.tail.probability, t.tail.closed) for t in terms),
+        "limits": program.limits and _limits(program.limits),
+        "confidence": confidence if program.limits else None,
         "sources": tuple(
             (tuple(map(_block, stream.blocks)), tuple(term.blocks for term in stream.terms))
             for stream in program.streams
@@ -76,15 +92,35 @@ def of_call(
 
 def of_functions(run: Run, point: Array, mu: Array) -> dict[str, Any]:
     """The parts that are functions, by what they return at a feasible point. It spends rows."""
-    exact = run.program.exact
-    return {
+    exact, limits = run.program.exact, run.program.limits
+    parts: dict[str, Any] = {
         "smooth": None if exact.smooth_gradient is None else exact.smooth_gradient(point),
-        "oracles": tuple(map(np.asarray, run.evaluator.fingerprint(point, mu, run.seed))),
+        "smooth_limits": limits and (limits.exact_value(point), _slopes(limits, point)),
     }
+    oracles: list[Array] = []
+    excesses: list[Array] = []
+    run.evaluator.spend(ROWS)
+    for index, stream in enumerate(run.program.streams):
+        net = Net((run.seed, 0, index), ROWS)
+        draws = run.evaluator.draw(index, sampling.initial(stream.blocks), mu, net).values
+        oracles += draws
+        try:
+            raw = run.evaluator.raw(index, "both", point, draws, net.key, ())
+        except DomainError:  # the method will leave this point, or say why it cannot
+            continue
+        outputs = list(map(hinged, stream.terms, raw))
+        for term, output in zip(stream.terms, outputs, strict=True):
+            # A linear program may have many duals, and a pattern's order is the tape's own affair.
+            oracles += [] if term.polyhedral or term.pattern else output.gradients
+        oracles += [output.values for output in outputs if output.values is not None]
+        tails = (out.values for term, out in zip(stream.terms, raw, strict=True) if term.tail)
+        excesses += [values for values in tails if values is not None]
+    return parts | {"oracles": tuple(map(np.asarray, oracles)), "excesses": tuple(excesses)}
 
 
 def difference(saved: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:
-    """The first part that differs, in words. One that an older file lacks is not compared."""
+    """The first part that differs, in words."""
+    saved = {**ABSENT, **saved} if saved else saved
     shared = (part for part in PARTS if part in saved and part in present)
     return next((PARTS[part] for part in shared if not _same(saved[part], present[part])), None)
 
@@ -102,9 +138,12 @@ def _same(a: Any, b: Any) -> bool:
     return isinstance(a, whole) and isinstance(b, whole) and bool(a == b)
 
 
-def _stated_scale(term: Term) -> float:
-    """A CVaR's term is remembered as the mean of its hinge, with the tail's odds in its weight."""
-    return term.tail.probability if term.tail and term.tail.kind == "cvar" else 1.0
+def _limits(limits: Limits) -> tuple[Any, ...]:
+    return _sketch(limits.weights), limits.constant, _sketch(limits.linear)
+
+
+def _slopes(limits: Limits, point: Array) -> Array:
+    return limits.exact_jacobian(point) @ _irregular(point.size)
 
 
 def _polyhedron(polyhedron: Polyhedron) -> tuple[Any, ...]:

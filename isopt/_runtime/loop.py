@@ -11,15 +11,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from isopt._errors import ModelError, OracleError
-from isopt._evaluation.evaluator import FINGERPRINT_ROWS, Evaluator
+from isopt._evaluation.evaluator import Evaluator
 from isopt._evaluation.program import Program
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Outcome
 from isopt._projection.projector import Projector
 from isopt._runtime import fingerprint, workers
-from isopt._runtime.checkpoint import Checkpoint, Stand
+from isopt._runtime.checkpoint import Checkpoint
 from isopt._runtime.options import Options
 from isopt._runtime.progress import Progress
+from isopt._runtime.stand import Stand
 from isopt._solver.method import Method
 from isopt._types import Array
 
@@ -48,7 +49,7 @@ def solve(
 ) -> Ending:
     """Step until the method is done, or something stops it.
 
-    A checkpoint never changes the answer. Its fingerprint costs `FINGERPRINT_ROWS` rows, so a
+    A checkpoint never changes the answer. Its fingerprint costs `fingerprint.ROWS` rows, so a
     method that plans its own budget is given that many fewer, with a checkpoint or without. A
     textbook method spends all of `samples` on steps, and there the fingerprint comes on top.
 
@@ -63,26 +64,27 @@ def solve(
             "Leave out `method`, or limit the run with `samples` or `time_limit`."
         )
     deadline = time.monotonic() + (options.time_limit or math.inf)
-    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, method)
     seeds = options.seed, checkpoint.seed if checkpoint else None, secrets.randbits(63)
     seed = next(seed for seed in seeds if seed is not None)
     starts = theta_start, mu_start
     if checkpoint:
-        checkpoint.claim(fingerprint.of_call(program, method.identity, seed, starts, parameters))
+        call = method.identity, seed, starts, parameters, options.confidence
+        checkpoint.claim(fingerprint.of_call(program, *call))
 
     cost = program.cost
     evaluator = Evaluator(program, workers.connect(options.executor, program.streams))
     budget = (
         options.samples if cost == 1 or options.samples == math.inf else options.samples // cost
     )
-    budget = max(budget - (FINGERPRINT_ROWS if method.knows_gap else 0), 0)
+    budget = max(budget - (fingerprint.ROWS if method.knows_gap else 0), 0)
     limits = budget, options.tol, deadline, options.confidence
     run = Run(program, theta_projector, mu_projector, evaluator, seed, *limits)
-    spent = checkpoint.saved.rows if checkpoint and checkpoint.saved else 0
-    evaluator.rows = spent
+    stand = checkpoint.resume(run) if checkpoint else None
+    spent = evaluator.rows * cost
     bar = Progress(options, describe or _counter(program), spent) if options.verbose else None
     with bar or nullcontext():
-        return _Driver(method, run, starts, checkpoint, bar, watch).drive()
+        return _Driver(method, run, starts, stand, checkpoint, bar, watch).drive()
 
 
 class _Driver:
@@ -93,6 +95,7 @@ class _Driver:
         method: Method[Any],
         run: Run,
         starts: tuple[Array, Array],
+        stand: Stand | None,
         checkpoint: Checkpoint | None,
         progress: Progress | None,
         watch: Callable[[Outcome], bool] | None,
@@ -103,7 +106,7 @@ class _Driver:
         self._checkpoint = checkpoint
         self._progress = progress
         self._watch = watch
-        self._stand = checkpoint.saved if checkpoint else None
+        self._stand = stand
         self._aside = 0  # the fingerprint's rows, which the method never sees
 
     def drive(self) -> Ending:
@@ -117,7 +120,8 @@ class _Driver:
             return self._end(stopped=False, error=error)
         except BaseException:  # from the user's callback, say
             if self._checkpoint and self._stand:
-                self._checkpoint.save(self._stand)
+                self._reset()
+                self._checkpoint.save(self._run, self._stand)
             raise
 
     def _steps(self) -> bool:
@@ -125,14 +129,17 @@ class _Driver:
         stand = self._current()
         if self._checkpoint:
             self._begin(self._checkpoint, stand)
-        while (state := self._method.step(self._run, stand.state)) is not None:
-            self._stand = stand = Stand(state, self._run.evaluator.rows)
+        while not stand.finished:
+            if (state := self._method.step(self._run, stand.state)) is None:
+                break
+            self._stand = stand = Stand(state, self._run.evaluator.rows, stand.inherited)
             if self._checkpoint:
-                self._checkpoint.save_if_due(stand)
+                self._checkpoint.save_if_due(self._run, stand)
             if self._progress:
                 self._progress.update(self._outcome)
             if self._watch and self._watch(self._outcome()):
                 return True
+        self._stand = stand.ended(self._run)
         return False
 
     def _begin(self, checkpoint: Checkpoint, stand: Stand) -> None:
@@ -144,7 +151,7 @@ class _Driver:
 
     def _end(self, stopped: bool, error: OracleError | None = None) -> Ending:
         if self._checkpoint:
-            self._checkpoint.save(self._current())
+            self._checkpoint.save(self._run, self._current(), stopped)
         outcome, tol = self._outcome(), self._run.tol
         stopped = stopped or (tol is not None and not outcome.gap < tol and outcome.unmet is None)
         if self._progress:
@@ -158,7 +165,7 @@ class _Driver:
 
     def _outcome(self) -> Outcome:
         """It counts every row asked for, those of a step that was cut short too."""
-        outcome = self._method.outcome(self._run, self._current().state)
+        outcome = self._current().outcome(self._method, self._run)
         return replace(
             outcome, samples=(self._run.evaluator.rows + self._aside) * self._run.program.cost
         )

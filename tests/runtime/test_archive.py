@@ -5,18 +5,20 @@ import json
 import os
 import pickle
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from scipy import sparse
 
 from isopt import ModelError
+from isopt._evaluation.outputs import Output
 from isopt._inference.trace import Entry, Position, Trace
 from isopt._projection.metric import Metric
 from isopt._runtime import archive, codec
+from isopt._runtime.pace import Pace
 
 dtypes = st.sampled_from([np.float64, np.float32, np.int64, np.uint32, np.bool_])
 arrays = hnp.arrays(dtypes, hnp.array_shapes(min_dims=0, min_side=0, max_side=3))
@@ -30,19 +32,34 @@ leaves = st.one_of(
     st.booleans().map(np.bool_),
     arrays,
     arrays.map(np.transpose),
+    st.binary(max_size=3),
+    st.slices(5),
 )
 values = st.recursive(
     leaves,
-    lambda inner: st.lists(inner, max_size=3).map(tuple) | st.builds(Metric, inner, inner),
+    lambda inner: st.one_of(
+        st.lists(inner, max_size=3),
+        st.lists(inner, max_size=3).map(tuple),
+        st.dictionaries(st.integers() | st.text(max_size=2), inner, max_size=2),
+        st.builds(Metric, inner, inner),
+        st.builds(Output, inner, inner),
+    ),
     max_leaves=8,
 )
+
+
+@dataclasses.dataclass(frozen=True)
+class Foreign:
+    pass
 
 
 def assert_identical(a, b):
     assert type(a) is type(b)
     if dataclasses.is_dataclass(a):
         a, b = (tuple(getattr(x, f.name) for f in dataclasses.fields(x)) for x in (a, b))
-    if isinstance(a, tuple):
+    if isinstance(a, dict):
+        a, b = tuple(a.items()), tuple(b.items())
+    if isinstance(a, tuple | list):
         for pair in zip(a, b, strict=True):
             assert_identical(*pair)
     elif isinstance(a, np.ndarray):
@@ -68,18 +85,18 @@ def trace_of(length):
     return trace
 
 
-def edit(path, change):
+def edit(path, change, member="json"):
     with np.load(path) as file:
         members = dict(file)
-    header = json.loads(members["json"].tobytes())
+    header = json.loads(members[member].tobytes())
     change(header)
-    members["json"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    members[member] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     np.savez(path, **members)
 
 
 @pytest.fixture
 def path(tmp_path):
-    archive.write(tmp_path / "run.npz", {"state": trace_of(3)})
+    archive.write(tmp_path / "run.npz", {"rows": 3}, trace_of(3))
     return tmp_path / "run.npz"
 
 
@@ -90,7 +107,7 @@ def test_a_plain_value_comes_back_bit_for_bit(value):
     assert_identical(value, codec.decode(json.loads(json.dumps(tree, allow_nan=False)), buffers))
 
 
-@pytest.mark.parametrize("value", [[1], {"a": 1}, np.array([None]), len])
+@pytest.mark.parametrize("value", [np.array([None]), len, Foreign(), Pace()])
 def test_anything_else_is_refused(value):
     with pytest.raises(TypeError, match="not a plain value"):
         codec.encode((value,))
@@ -98,32 +115,42 @@ def test_anything_else_is_refused(value):
 
 def test_a_long_trace_takes_a_few_buffers(path):
     trace = trace_of(500)
-    archive.write(path, {"state": trace})
-    assert_identical(trace, archive.read(path)["state"])
+    archive.write(path, {}, trace)
+    assert_identical(trace, archive.read(path).engine())
     with np.load(path, allow_pickle=False) as file:
-        assert len(dict(file)) <= 4
+        assert len(dict(file)) <= 5
     assert os.listdir(path.parent) == [path.name]
 
 
-def test_a_field_that_the_file_lacks_takes_its_default(path):
-    edit(path, lambda header: header["state"]["fields"].pop("count"))
-    assert archive.read(path)["state"].count == 1
+def test_sparse_arrays_and_shared_objects_come_back():
+    matrix, metric = sparse.csr_array([[0.0, 2.0], [3.0, 0.0]]), Metric.of_diagonal(np.ones(2))
+    rows, columns, one, other = codec.decode(*codec.encode((matrix, matrix.T, metric, metric)))
+    assert rows.toarray().tolist() == columns.T.toarray().tolist() == [[0, 2], [3, 0]]
+    assert one is other
 
 
-def test_every_field_that_a_release_stored_still_opens():
-    stored = json.loads((Path(__file__).parents[1] / "fixtures" / "state-v1.json").read_text())
-    for name, fields in stored.items():
-        now = [field for field in dataclasses.fields(codec._classes()[name]) if field.init]
-        assert set(fields.split()) <= {field.name for field in now}, name
-        added = (field for field in now if field.name not in fields.split())
-        assert all(field.default is not dataclasses.MISSING for field in added), name
+def test_the_portable_part_is_plain_arrays_under_their_paths(path):
+    archive.write(path, {"result": {"point": np.arange(2.0), "gap": np.inf}, "seed": np.int64(3)})
+    with np.load(path, allow_pickle=False) as file:
+        assert file["result/point"].tolist() == [0, 1]
+    tree = archive.read(path).portable()
+    assert_identical((tree["result"], tree["seed"]), ({"point": np.arange(2.0), "gap": np.inf}, 3))
 
 
-def test_a_name_in_the_file_is_never_imported(path):
-    edit(path, lambda header: header["state"].update({"class": "colorsys.rgb_to_hls"}))
+@pytest.mark.parametrize(
+    "entry",
+    [
+        ["colorsys", "rgb_to_hls", []],
+        ["isopt._runtime.pace", "Pace", []],
+        ["isopt._runtime.archive", "os.system", []],
+        ["isopt._gone", "Position", ["raw", "averaged", "active"]],
+        ["isopt._inference.trace", "Position", ["raw", "mean", "active"]],
+    ],
+)
+def test_an_engine_part_with_any_other_class_is_not_read(path, entry):
+    edit(path, lambda tree: tree["classes"].__setitem__(0, entry), "engine/json")
     sys.modules.pop("colorsys", None)
-    with pytest.raises(ModelError, match="colorsys.rgb_to_hls"):
-        archive.read(path)
+    assert archive.read(path).engine() is None
     assert "colorsys" not in sys.modules
 
 
@@ -158,16 +185,17 @@ def test_a_file_that_is_cut_short(path):
 
 
 def test_a_flipped_bit_is_noticed_or_harmless(path):
-    whole, truth = path.read_bytes(), archive.read(path)["state"]
+    whole, truth = path.read_bytes(), archive.read(path).engine()
     for place in range(0, len(whole), 11):
         broken = bytearray(whole)
         broken[place] ^= 1 << place % 8
         path.write_bytes(broken)
         try:
-            state = archive.read(path)["state"]
+            state = archive.read(path).engine()
         except ModelError:
             continue
-        assert_identical(truth, state)
+        if state is not None:  # a lost member costs only the exact resumption
+            assert_identical(truth, state)
 
 
 def test_a_save_keeps_the_permissions(path):

@@ -4,7 +4,6 @@ import json
 import logging
 import multiprocessing
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -19,7 +18,7 @@ from scipy import stats
 
 import isopt
 from isopt._runtime import archive, pace
-from tests.fixtures import make_checkpoint
+from tests.fixtures import checkpoints
 
 SAMPLES = 30_000
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
@@ -248,7 +247,7 @@ def test_a_killed_process_resumes(unbroken, tmp_path):
     litter = list(tmp_path.glob(".*.partial"))
     assert len(litter) == 3
     litter[0].write_bytes(litter[0].read_bytes()[:100])  # as if it had died sooner
-    assert archive.read(Path(plans[3][0]))["rows"] > SAMPLES / 2
+    assert archive.read(Path(plans[3][0])).header["rows"] > SAMPLES / 2
     for path, _, _ in plans:
         assert solve(checkpoint=path) == answer
     assert sorted(map(str, tmp_path.iterdir())) == sorted(path for path, _, _ in plans)
@@ -276,22 +275,10 @@ def test_a_textbook_method_resumes(path, method):
 
 
 def test_a_larger_budget_carries_on(path):
-    problem, w, _ = make_checkpoint.model()
+    problem, w, *_ = checkpoints.law()
     first = problem.solve(samples=SAMPLES, seed=0, checkpoint=path)
     seen = []
     second = problem.solve(samples=8 * SAMPLES, checkpoint=path, callback=seen.append)
     assert first.samples <= seen[0].samples < second.samples <= 8 * SAMPLES
     assert second.status == "optimal" and second.gap < first.gap
     assert w.value == pytest.approx([0.2, 0.4, 0.4], abs=0.01)
-
-
-def test_the_first_format_still_resumes(path):
-    shutil.copy(make_checkpoint.PATH, path)
-    problem, w, t = make_checkpoint.model()
-    seen = []
-    result = problem.solve(samples=make_checkpoint.SAMPLES, checkpoint=path, callback=seen.append)
-    assert seen[0].samples > make_checkpoint.SAMPLES / 2
-    assert result.status == "optimal"
-    for part, truth in ((w[1], 0.4), (t, 0.6 * stats.norm.isf(make_checkpoint.TAIL))):
-        low, high = result.interval(part, level=0.9999)
-        assert low < truth < high < low + 0.1

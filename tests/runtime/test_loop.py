@@ -12,13 +12,13 @@ import pytest
 from scipy import sparse
 
 from isopt import ModelError, OracleError
-from isopt._evaluation.evaluator import FINGERPRINT_ROWS
 from isopt._evaluation.program import Argument, Exact, Program, Stream, Term
 from isopt._inference.outcome import Outcome, Rows
 from isopt._inference.trace import Entry, Position, Trace
 from isopt._projection.polyhedron import Polyhedron
 from isopt._projection.projector import Projector
 from isopt._runtime import archive, loop, pace
+from isopt._runtime.fingerprint import ROWS as FINGERPRINT_ROWS
 from isopt._runtime.options import Options
 from isopt._sampling.blocks import Law, Table
 
@@ -42,8 +42,11 @@ class Toy:
             return None
         draws = np.random.default_rng([run.seed, steps]).normal(size=BATCH)
         run.evaluator.spend(BATCH)
-        gradients = run.evaluator.per_draw(0, "grad", point, (draws,), (run.seed, steps))
-        return steps + 1, point - gradients.mean(axis=0) / (steps + 1)
+        (output,) = run.evaluator.outputs(0, "grad", point, (draws,), (run.seed, steps))
+        return steps + 1, point - output.gradients[0].mean(axis=0) / (steps + 1)
+
+    def reopened(self, state):
+        return state
 
     def outcome(self, run, state):
         self.outcomes += 1
@@ -51,7 +54,8 @@ class Toy:
         rows = Rows(np.ones(1, bool), np.zeros(1, bool), np.zeros(1))
         position = Position(point, point, rows.active)
         trace, gap = Trace.of(Entry(0, position, position)), 1 / steps if steps else np.inf
-        return Outcome(point, np.zeros(0), rows, rows, np.zeros(1), None, gap, -1, trace)
+        answer = {"point": point, "theta_rows": rows, "terms": np.zeros(1), "errors": None}
+        return Outcome(**answer, gap=gap, mu=np.zeros(0), mu_rows=rows, samples=-1, trace=trace)
 
 
 class Oracle:
@@ -151,6 +155,8 @@ def test_a_broken_run_resumes(path, at, error):
     assert resumed.outcome.samples == unbroken.outcome.samples == oracle.rows + kept * BATCH
 
 
+# A tracer can also strike between a `with` block and its exit, where no signal does.
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_ctrl_c_at_any_line(path):
     """From the first state on, a run ends as stopped. Before that, there is nothing to lose."""
     truth, caught = answer(solve(samples=50)), []
@@ -161,6 +167,8 @@ def test_ctrl_c_at_any_line(path):
         def trace(frame, event, _):
             if not frame.f_code.co_filename.endswith(("loop.py", "checkpoint.py", "archive.py")):
                 return None
+            if frame.f_code.co_name in ("visit", "<dictcomp>", "<listcomp>") or sys.exception():
+                return trace
             if event == "line" and next(lines) == line:
                 caught.append(frame.f_code.co_name)
                 raise KeyboardInterrupt
@@ -189,7 +197,7 @@ def test_ctrl_c_at_any_line(path):
 def test_an_error_in_watch_is_raised_after_a_save(path):
     with pytest.raises(ZeroDivisionError):
         solve(checkpoint=path, watch=lambda outcome: 1 / (outcome.gap - 1 / 4) is None)
-    assert archive.read(path)["rows"] == 4 * BATCH
+    assert archive.read(path).header["rows"] == 4 * BATCH
 
 
 def test_a_finished_run_costs_a_fingerprint_and_carries_on_under_wider_limits(path):
@@ -289,7 +297,7 @@ def test_a_full_disk_costs_one_warning(path, monkeypatch, eager, mended_at, kept
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert answer(solve(checkpoint=path, watch=watch)) == answer(solve())
     assert ["No space" in str(warning.message) for warning in caught] == [True]
-    assert archive.read(path)["rows"] == kept * BATCH
+    assert archive.read(path).header["rows"] == kept * BATCH
     assert os.listdir(path.parent) == [path.name]
 
 
