@@ -18,8 +18,10 @@ from scipy import sparse, special
 
 from isopt._autodiff.cvxpy_internals import weighted_entries
 from isopt._autodiff.expressions import current_value, is_fixed, unpromoted
-from isopt._autodiff.linear import Broadcast, Cumsum, Gather, Matmul
-from isopt._autodiff.reductions import Axes, Reduce, Spectral, Total
+from isopt._autodiff.linear import Broadcast, Gather, Matmul
+from isopt._autodiff.matrices import MATRIX_ATOMS
+from isopt._autodiff.paths import Cummax, Cumprod, Cumsum, Running
+from isopt._autodiff.reductions import Axes, Reduce, Total
 from isopt._autodiff.rule import Add, Choose, Entrywise, Multiply, Rule
 from isopt._autodiff.text import describe
 from isopt._errors import ModelError
@@ -84,11 +86,17 @@ def _divide(atom: Any) -> Applied | cp.Expression:
     return Entrywise(np.divide, (lambda x, y: 1 / y, lambda x, y: -x / y**2)), _aligned(atom)
 
 
-def _cumsum(atom: Any) -> Applied:
-    (arg,) = atom.args
-    if atom.axis is None or not arg.shape:
-        return Cumsum((arg.size,), 0), [cp.vec(arg, order="C")]
-    return Cumsum(arg.shape, atom.axis % arg.ndim), [arg]
+def _running(rule: type[Running]) -> Entry:
+    def entry(atom: Any) -> Applied | cp.Expression:
+        (arg,) = atom.args
+        if not arg.shape:
+            return cp.reshape(arg, atom.shape, order="C")
+        if atom.axis is not None or arg.ndim == 1:
+            return rule(arg.shape, (atom.axis or 0) % arg.ndim), [arg]
+        # With no axis it runs over all entries. CVXPY gives only some results the flat shape.
+        return cp.reshape(type(atom)(cp.vec(arg, order="C"), axis=0), atom.shape, order="C")
+
+    return entry
 
 
 def _trace(atom: Any) -> cp.Expression:
@@ -206,14 +214,6 @@ def _prod_slope(x: Array) -> Array:
     return np.where(np.eye(x.shape[-1], dtype=bool), 1, x[..., None, :]).prod(-1)
 
 
-def _spectral(count: float) -> Entry:
-    def entry(atom: Any) -> Applied:
-        ranks = np.arange(min(atom.args[0].shape))
-        return Spectral(np.where(ranks < count, 1.0, 0.0)), atom.args
-
-    return entry
-
-
 def _quad_form(atom: Any) -> cp.Expression:
     x = cp.vec(atom.args[0], order="F")
     return cp.reshape(x @ (atom.args[1] @ x), atom.shape, order="F")
@@ -233,7 +233,7 @@ _REARRANGEMENTS = (
     *("index", "special_index", "reshape", "transpose", "diag_vec", "diag_mat", "upper_tri"),
     *("Hstack", "Vstack", "Concatenate"),
 )
-_WRAPS = ("nonneg_wrap", "nonpos_wrap", "psd_wrap", "nsd_wrap", "symmetric_wrap")
+_WRAPS = [f"{k}_wrap" for k in ("nonneg", "nonpos", "psd", "nsd", "symmetric", "skew_symmetric")]
 
 # By class name, since CVXPY's versions differ in the classes that they have.
 ATOMS: dict[str, Entry] = {
@@ -248,7 +248,6 @@ ATOMS: dict[str, Entry] = {
     "MulExpression": _matmul,
     "DivExpression": _divide,
     "Sum": lambda atom: (Total(_axes(atom)), atom.args),
-    "cumsum": _cumsum,
     "trace": _trace,
     "Trace": _trace,
     "kron": _kron,
@@ -280,16 +279,23 @@ ATOMS: dict[str, Entry] = {
     ),
     "logistic": _entrywise(lambda x: np.logaddexp(0, x), special.expit),
     "huber": _huber,
-    # Neither convex nor concave, so for draws alone
-    "sin": _entrywise(np.sin),
-    "cos": _entrywise(np.cos),
-    "tan": _entrywise(np.tan),
-    "sinh": _entrywise(np.sinh),
-    "tanh": _entrywise(np.tanh),
-    "normcdf": _entrywise(special.ndtr),
+    # Neither convex nor concave, so for draws alone, or for the variables of an event
+    "sin": _entrywise(np.sin, np.cos),
+    "cos": _entrywise(np.cos, lambda x: -np.sin(x)),
+    "tan": _entrywise(np.tan, lambda x: np.cos(x) ** -2),
+    "sinh": _entrywise(np.sinh, np.cosh),
+    "tanh": _entrywise(np.tanh, lambda x: np.cosh(x) ** -2),
+    "asinh": _entrywise(np.arcsinh, lambda x: 1 / np.hypot(1, x)),
+    "atanh": _entrywise(np.arctanh, lambda x: 1 / _inside(1 - x**2)),
+    "normcdf": _entrywise(special.ndtr, lambda x: np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)),
+    # Steps, which have no slope to follow
     "ceil": _entrywise(np.ceil),
     "floor": _entrywise(np.floor),
     "sign": _entrywise(lambda x: np.where(x > 0, 1.0, -1.0)),
+    # Along a path
+    "cumsum": _running(Cumsum),
+    "cummax": _running(Cummax),
+    "cumprod": _running(Cumprod),
     # Reductions
     "max": _reduce(lambda x: x.max(-1), lambda x: _marks(x, x.argmax(-1))),
     "min": _reduce(lambda x: x.min(-1), lambda x: _marks(x, x.argmin(-1))),
@@ -304,8 +310,7 @@ ATOMS: dict[str, Entry] = {
     "norm_inf": _of_abs(cp.max),
     "Pnorm": _pnorm,
     "PnormApprox": _pnorm,
-    "sigma_max": _spectral(1),
-    "normNuc": _spectral(np.inf),
     "QuadForm": _quad_form,
     "quad_over_lin": _quad_over_lin,
+    **MATRIX_ATOMS,
 }

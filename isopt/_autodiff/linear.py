@@ -1,4 +1,4 @@
-"""Rules that move, repeat, accumulate and multiply entries."""
+"""Rules that move, repeat and multiply entries."""
 
 from __future__ import annotations
 
@@ -95,21 +95,6 @@ def _sliced(index: Index) -> Index | slice:
     if index.size and (np.diff(index) == 1).all():
         return slice(int(index[0]), int(index[-1]) + 1)
     return index
-
-
-@dataclass
-class Cumsum(Multilinear):
-    """Running sums along an axis of `shape`."""
-
-    shape: Shape
-    axis: int
-
-    def value(self, args: Values) -> Array:
-        return np.cumsum(args[0], self.axis + 1)
-
-    def pull(self, k: int, factors: Factors, args: Values) -> Factors:
-        axis = self.axis + 1
-        return (np.flip(np.cumsum(np.flip(collapse(factors, self.shape), axis), axis), axis),)
 
 
 class Matmul(Multilinear):

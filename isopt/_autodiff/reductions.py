@@ -69,17 +69,3 @@ class Reduce(Rule):
 
     def pull(self, k: int, factors: Factors, args: Values) -> Factors:
         return self.axes.spread(factors), self.axes.restore(self.slope(self.axes.lines(args[0])))
-
-
-@dataclass
-class Spectral(Rule):
-    """A weighted sum of a matrix's singular values, largest first."""
-
-    weights: Array
-
-    def value(self, args: Values) -> Array:
-        return np.linalg.svdvals(args[0]) @ self.weights
-
-    def pull(self, k: int, factors: Factors, args: Values) -> Factors:
-        left, _, right = np.linalg.svd(args[0], full_matrices=False)
-        return collapse(factors, ())[:, None, None], (left * self.weights) @ right

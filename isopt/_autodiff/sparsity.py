@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from isopt._autodiff.linear import Broadcast, Gather, Matmul
+from isopt._autodiff.paths import Running
 from isopt._autodiff.reductions import Reduce, Total
 from isopt._autodiff.rule import Add, Choose, Entrywise, Multiply, Rule, Shape
 from isopt._types import Array, Index, Mask
@@ -75,6 +76,10 @@ def reads(
     if isinstance(rule, Total | Reduce):
         lines = rule.axes.lines(numbers).ravel()
         return _ones(np.repeat(np.arange(size), own // size), lines, size, own)
+    if isinstance(rule, Running):
+        lines = numbers[0].swapaxes(rule.axis, -1).reshape(-1, shape[rule.axis])
+        later, earlier = (lines[:, places].ravel() for places in np.tril_indices(lines.shape[1]))
+        return _ones(later, earlier, size, own)
     if isinstance(rule, Matmul) and len(rule.product) == 2:
         other = nonzeros.get(1 - k, np.ones(shapes[1 - k], bool)).reshape(rule.matrices[1 - k])
         unit = sparse.eye_array(rule.product[k], dtype=bool)

@@ -22,7 +22,7 @@ TRIAL_ROWS = 13
 class Custom:
     """`Samplers` that call a `Family`'s public methods and check what they return."""
 
-    noise = 0
+    noise, foreign = 0, True
     law: Law | Table | None = None
 
     def __init__(self, family: Family) -> None:
@@ -32,10 +32,10 @@ class Custom:
         self.mu_shape: tuple[int, ...] = family.mu.shape
         self.start = _nearest_to_zero(family, self.name)
         trial = self._call("draw", np.random.default_rng(0), self._shaped(self.start), TRIAL_ROWS)
-        if trial.ndim not in (1, 2) or len(trial) != TRIAL_ROWS:
+        if not trial.ndim or len(trial) != TRIAL_ROWS:
             raise ModelError(
                 f"{self.name}.draw returned shape {trial.shape} when asked for {TRIAL_ROWS} rows. "
-                "It must return shape (rows,) or (rows, r)."
+                "It must return shape (rows,) or (rows, r), with any further axes after those."
             )
         self.shape: tuple[int, ...] = trial.shape[1:]
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import BinaryOperator, MulExpression
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from isopt._autodiff.text import join
 from isopt._errors import ModelError
 from isopt._model import sources
 from isopt._model.expectation import Shared
@@ -21,11 +24,12 @@ from isopt._types import Array
 
 
 class Random(cp.Parameter):
-    """One draw of a source, for use inside `isopt.mean` and `isopt.cvar`.
+    """One draw of a source, for use inside `mean`, `cvar`, `probability` and `quantile`.
 
     It indexes, broadcasts and multiplies like a `cp.Parameter`. One `Random` is the same draw
     wherever it appears, and is independent of every other, even of the same law. It has a sign if
-    the law's support has one, and CVXPY's curvature rules use that sign.
+    the law's support has one, and CVXPY's curvature rules use that sign. Where the source
+    names its entries, it takes those too: `x["flood"]`, or `x[["oil", "gas"]]`.
 
     Args:
         source: A law, a family of samplers for it, or a list of independent sources, whose
@@ -63,10 +67,31 @@ class Random(cp.Parameter):
 
     def __getitem__(self, key: Any) -> cp.Expression:
         if isinstance(key, str):
-            names = self._columns or ()
-            hint = f": write `{self.name()}[{names.index(key)}]`" if key in names else ""
-            raise ModelError(f"A Random is indexed by position, not by a name like {key!r}{hint}.")
+            return super().__getitem__(self._place(key))
+        if isinstance(key, slice) and str in (type(key.start), type(key.stop)):
+            raise ModelError("A Random takes no slice of names. List them, as in x[['a', 'b']].")
+        listed = isinstance(key, Collection) and getattr(key, "ndim", 1) == 1  # or an Index
+        if listed and any(isinstance(item, str) for item in key):
+            return super().__getitem__([self._place(item) for item in key])
         return super().__getitem__(key)
+
+    def _place(self, name: Any) -> int:
+        """The position of the entry with this name."""
+        if self._columns is None:
+            raise ModelError(
+                f"`{self.name()}` has no names, so index it by position, not by {name!r}. Names "
+                "come from an Empirical of a frame, or from a Copula of a dict."
+            )
+        if (count := self._columns.count(name)) == 1:
+            return self._columns.index(name)
+        if count:
+            raise ModelError(
+                f"`{self.name()}` has {count} entries named {name!r}. Rename them, or index it by "
+                "position."
+            )
+        near = get_close_matches(str(name), self._columns, 1)
+        hint = f"Did you mean {near[0]!r}?" if near else f"It has {join(self._columns)}."
+        raise ModelError(f"`{self.name()}` has no entry named {name!r}. {hint}")
 
     def _exact_mean(self) -> Array | None:
         """The mean, in this draw's shape; None unless all of it is known and finite."""
@@ -96,22 +121,38 @@ def _support(source: Any, block: Law | Table | Samplers) -> tuple[float, float]:
 def paired_labels(loss: cp.Expression) -> dict[int, tuple[str, ...]]:
     """Column names, by the id of each vector variable that meets the columns one to one."""
     found: dict[int, tuple[str, ...]] = {}
-
-    def lined_up(node: cp.Expression) -> Sequence[cp.Expression]:
-        """The vector leaves whose entry i bears on the node's entry i alone."""
-        if isinstance(node, cp.Variable | Random):
-            return [node] if node.ndim == 1 else []
-        leaves = [leaf for arg in node.args for leaf in lined_up(arg)]
-        if type(node) is MulExpression:
-            if any(arg.ndim != 1 for arg in node.args):
-                return []
-        elif not isinstance(node, Elementwise | AddExpression | BinaryOperator | NegExpression):
-            return []
-        for names in (leaf._columns for leaf in leaves if isinstance(leaf, Random)):
-            for leaf in leaves:
-                if names and isinstance(leaf, cp.Variable) and leaf.size == len(names):
-                    found.setdefault(leaf.id, names)
-        return [leaf for leaf in leaves if leaf.shape == node.shape]
-
-    lined_up(loss)
+    _lined_up(loss, found)
     return found
+
+
+def entry_labels(expression: cp.Expression) -> tuple[str, ...] | None:
+    """Names for the entries of a vector, where each reads one named column of a draw."""
+    named = filter(None, map(_names, _lined_up(expression, {})))
+    return next(named, None)
+
+
+def _lined_up(node: cp.Expression, found: dict[int, tuple[str, ...]]) -> Sequence[cp.Expression]:
+    """The vector leaves whose entry i bears on the node's entry i alone. Pairs go in `found`."""
+    if isinstance(node, cp.Variable) or _names(node):
+        return [node] if node.ndim == 1 else []
+    if hasattr(node, "_loss"):  # a mean, entry by entry
+        return [leaf for leaf in _lined_up(node._loss, found) if leaf.shape == node.shape]
+    leaves = [leaf for arg in node.args for leaf in _lined_up(arg, found)]
+    if type(node) is MulExpression:
+        if any(arg.ndim != 1 for arg in node.args):
+            return []
+    elif not isinstance(node, Elementwise | AddExpression | BinaryOperator | NegExpression):
+        return []
+    for names in filter(None, map(_names, leaves)):
+        for leaf in leaves:
+            if isinstance(leaf, cp.Variable) and leaf.size == len(names):
+                found.setdefault(leaf.id, names)
+    return [leaf for leaf in leaves if leaf.shape == node.shape]
+
+
+def _names(node: cp.Expression) -> tuple[str, ...] | None:
+    """Those of the entries of a draw, or of a vector that is picked out of one."""
+    picked = isinstance(node, index | special_index) and node.ndim == 1
+    if picked and (names := _names(node.args[0])):
+        return tuple(names[int(at)] for at in np.ravel(node.numeric([np.arange(len(names))])))
+    return node._columns if isinstance(node, Random) else None

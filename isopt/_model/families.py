@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from isopt._errors import ModelError
+from isopt._model.copula import Copula
 from isopt._model.empirical import Empirical
 from isopt._model.family import BuiltIn, Family
 from isopt._sampling.laws.distribution import Distribution
@@ -125,6 +126,11 @@ def _law(law: Any, family: str) -> Distribution:
         raise ModelError(
             f"{family} needs a scipy.stats law, with a density to move or to mix. Use the "
             "Empirical itself as the source, or its ExponentialTilt."
+        )
+    if isinstance(law, Copula):
+        raise ModelError(
+            f"{family} cannot take a Copula. Use the Copula itself as the source, and isopt "
+            "chooses a sampler for it."
         )
     if isinstance(law, Family):
         raise ModelError(

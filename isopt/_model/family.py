@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from isopt._errors import ModelError
-from isopt._sampling.blocks import Samplers
+from isopt._sampling.blocks import Law, Samplers, Table
 from isopt._types import Array
 
 METHODS = ("draw", "log_ratio", "grad_log_ratio")
@@ -68,7 +68,7 @@ class BuiltIn(Family):
 
     def __init__(self, source: Any, samplers: Samplers, shape: tuple[int, ...], name: str) -> None:
         self._source = source
-        self._samplers = samplers
+        self._samplers = _ByColumns(samplers) if len(shape) > 1 else samplers
         self.mu = cp.Variable(shape, name=f"{name}.mu")
         self.constraints = []
 
@@ -84,10 +84,10 @@ class BuiltIn(Family):
     def grad_log_ratio(self, x: ArrayLike, mu: ArrayLike) -> Array:
         """The gradient of `log_ratio` in mu, with shape `(rows, *mu.shape)`."""
         gradient = self._samplers.grad_log_ratio(self._batch(x), self._flat(mu))
-        return gradient.reshape(-1, *self.mu.shape)
+        return gradient.reshape(len(gradient), *self.mu.shape, order="F")
 
     def _flat(self, mu: ArrayLike) -> Array:
-        flat = np.asarray(mu, dtype=float).reshape(-1)
+        flat = np.asarray(mu, dtype=float).reshape(-1, order="F")
         if flat.size != self.mu.size:
             raise ModelError(f"{self.mu.name()} has shape {self.mu.shape}, not {np.shape(mu)}.")
         return flat
@@ -95,6 +95,33 @@ class BuiltIn(Family):
     def _batch(self, x: ArrayLike) -> Array:
         batch, shape = np.asarray(x, dtype=float), self._samplers.shape
         if batch.ndim == 0 or batch.shape[1:] != shape:
-            expected = f"(rows, {shape[0]})" if shape else "(rows,)"
+            expected = f"(rows, {', '.join(map(str, shape))})" if shape else "(rows,)"
             raise ModelError(f"A batch of draws has shape {expected}, not {batch.shape}.")
         return batch
+
+
+class _ByColumns:
+    """Samplers with a matrix mu. They count its entries as a draw's, by rows; CVXPY by columns."""
+
+    def __init__(self, inner: Samplers) -> None:
+        self.inner, self.shape, self.noise = inner, inner.shape, inner.noise
+        self.law: Law | Table | None = inner.law
+        self.foreign = inner.foreign
+        self.outward = np.arange(np.prod(self.shape)).reshape(self.shape).ravel(order="F")
+        self.inward = np.argsort(self.outward)
+
+    def neutral(self) -> Array:
+        return self.inner.neutral()[self.outward]
+
+    def draw(self, mu: Array, noise: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self.inner.draw(mu[self.inward], noise, rng)
+
+    def log_ratio(self, x: Array, mu: Array) -> Array:
+        return self.inner.log_ratio(x, mu[self.inward])
+
+    def grad_log_ratio(self, x: Array, mu: Array) -> Array:
+        return self.inner.grad_log_ratio(x, mu[self.inward])[:, self.outward]
+
+    def information(self, mu: Array) -> Array | None:
+        matrix = self.inner.information(mu[self.inward])
+        return None if matrix is None else matrix[np.ix_(*[self.outward] * matrix.ndim)]

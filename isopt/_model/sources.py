@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from isopt._errors import ModelError
+from isopt._model.copula import Copula
 from isopt._model.custom import Custom
 from isopt._model.empirical import Empirical
 from isopt._model.family import METHODS, BuiltIn, Family
@@ -23,16 +23,7 @@ def block(source: Any) -> Law | Table | Samplers:
         return Custom(source)
     if isinstance(source, Empirical):
         return source._table
-    try:
-        return read(source).law()
-    except ModelError:
-        raise
-    except Exception as error:
-        name = getattr(getattr(source, "dist", source), "name", type(source).__name__)
-        raise ModelError(
-            f"SciPy fails on the law {name} with {error!r}. Check its parameters and, in a law of "
-            "your own, that its methods take arrays; or give draws of it to isopt.Empirical."
-        ) from error
+    return (source._joined if isinstance(source, Copula) else read(source)).law()
 
 
 def mean(source: Any) -> Array | None:
@@ -45,10 +36,10 @@ def mean(source: Any) -> Array | None:
 
 
 def labels(source: Any) -> tuple[str, ...] | None:
-    """The names of a source's columns, if it comes from a DataFrame."""
+    """The names of a source's columns, if it comes from a frame or a dict."""
     if isinstance(source, BuiltIn):
         return labels(source._source)
-    return source._labels if isinstance(source, Empirical) else None
+    return source._labels if isinstance(source, Empirical | Copula) else None
 
 
 def _overrides(family: BuiltIn) -> bool:

@@ -28,6 +28,7 @@ class Law:
     # are independent and discrete. Coordinate j is then an increasing function of score j alone.
     atoms: Callable[[], tuple[Table, ...] | None] = _unknown
     support: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # broadcasts to one draw
+    foreign: bool = False  # `from_scores` may call the law's own methods, which a user may write
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Samplers(Protocol):
     shape: tuple[int, ...]  # of one draw
     noise: int  # the standard normals that one draw is a map of; 0 if it draws from `rng`
     law: Law | Table | None  # P itself, where it is known
+    foreign: bool  # it may call a user's code, beyond what `law` does
 
     def neutral(self) -> Array:
         """The valid mu to start from: the one nearest to plain sampling."""
@@ -98,3 +100,10 @@ def exact_mean(block: Block | Samplers) -> Array | None:
     """The mean of a block's law, in the shape of one draw; None unless it is known and finite."""
     law = target(block)
     return None if law is None else law.mean()
+
+
+def is_foreign(block: Block) -> bool:
+    """Whether to draw it may run a user's code, or SciPy's laws. Neither is safe on threads."""
+    if isinstance(block, Chosen) and block.samplers.foreign:
+        return True
+    return isinstance(law := target(block), Law) and law.foreign

@@ -43,9 +43,14 @@ class Distribution(ABC):
     def from_scores(self, scores: Array) -> Array:
         """A new array of shape (rows, *shape), from one of shape (rows, scores)."""
 
-    @abstractmethod
+    @property
+    def foreign(self) -> bool:
+        """Whether `from_scores` may call the law's own methods."""
+        return False
+
     def log_density(self, x: Array) -> Array:
         """The logarithm of the density or mass at each draw, with shape (rows,)."""
+        raise NotImplementedError  # a singular law has none, and a copula's is never asked for
 
     def edges(self, coordinate: int) -> Array:
         """The finite points where a coordinate's support may begin or end."""
@@ -69,6 +74,5 @@ class Distribution(ABC):
 
     def law(self) -> Law:
         """This law as the solver sees it."""
-        return Law(
-            self.shape, self.scores, self.from_scores, self.expectation, self.atoms, self.support()
-        )
+        facts = self.expectation, self.atoms, self.support(), self.foreign
+        return Law(self.shape, self.scores, self.from_scores, *facts)

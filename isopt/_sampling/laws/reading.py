@@ -10,12 +10,16 @@ from scipy import stats
 
 from isopt._errors import ModelError
 from isopt._sampling.laws.distribution import Distribution, quiet
-from isopt._sampling.laws.independent.discrete import Atoms
+from isopt._sampling.laws.independent.discrete import COMPLETE, Atoms
 from isopt._sampling.laws.independent.scipy_laws import Frozen, Modern
 from isopt._sampling.laws.independent.univariate import Listed
 from isopt._sampling.laws.joint.elliptical import Normal, Student, square_root
+from isopt._sampling.laws.joint.kernels import Kernels
+from isopt._sampling.laws.joint.shares import Dirichlet, Multinomial
 from isopt._sampling.laws.scipy_internals import GENERATORS, classes, generator_of, unshifted
 from isopt._types import Array
+
+JOINT = ("multivariate_normal", "multivariate_t", "matrix_normal", "dirichlet", "multinomial")
 
 
 class Recipe(NamedTuple):
@@ -28,15 +32,45 @@ class Recipe(NamedTuple):
 
 
 def read(law: Any) -> Distribution:
-    """A SciPy law in isopt's terms."""
+    """A SciPy law in isopt's terms. Any fault in it is a `ModelError`."""
+    try:
+        distribution = _read(law)
+        distribution.law()  # builds the score map, so that a bad law is refused and workers get it
+    except ModelError:
+        raise
+    except Exception as error:
+        name = getattr(getattr(law, "dist", law), "name", type(law).__name__)
+        raise ModelError(
+            f"SciPy fails on the law {name} with {error!r}. Check its parameters and, in a law of "
+            "your own, that its methods take arrays; or give draws of it to isopt.Empirical."
+        ) from error
+    return distribution
+
+
+def student(normal: Normal, freedom: float) -> Normal | Student:
+    """The Student law with that centre and shape matrix."""
+    if np.isposinf(freedom):
+        return normal
+    return Student(normal, freedom, _frozen(Recipe(stats.chi2, [freedom])))
+
+
+def _read(law: Any) -> Distribution:
     kinds = classes(law)
     if "multivariate_normal_frozen" in kinds:
         return _normal("multivariate_normal", law.mean, law.cov, "covariance")
     if "multivariate_t_frozen" in kinds:
-        normal = _normal("multivariate_t", law.loc, law.shape, "shape matrix")
-        if np.isposinf(law.df):
-            return normal
-        return Student(normal, float(law.df), _frozen(Recipe(stats.chi2, [law.df])))
+        return student(_normal("multivariate_t", law.loc, law.shape, "shape matrix"), float(law.df))
+    if "matrix_normal_frozen" in kinds:
+        return _normal("matrix_normal", law.mean, np.kron(law.rowcov, law.colcov), "covariance")
+    if "dirichlet_frozen" in kinds:
+        return _dirichlet(_numbers("dirichlet", law.alpha))
+    if "multinomial_frozen" in kinds:
+        return _multinomial(_numbers("multinomial", law.n), _numbers("multinomial", law.p))
+    if isinstance(law, stats.gaussian_kde):
+        noise = _normal("gaussian_kde", np.zeros(law.d), law.covariance, "kernel")
+        return Kernels(
+            _numbers(noise.name, law.dataset).T, _numbers(noise.name, law.weights), noise
+        )
     if isinstance(getattr(law, "dist", None), GENERATORS):
         return _frozen(_recipe(law))
     if isinstance(law, stats.rv_histogram) or (isinstance(law, GENERATORS) and _is_complete(law)):
@@ -82,6 +116,26 @@ def _normal(name: str, centre: Any, matrix: Any, what: str) -> Normal:
         )
     _check_shape(name, mean.shape)
     return Normal(name, mean, square_root(_numbers(name, matrix), f"The {what} of {name}"))
+
+
+def _dirichlet(alpha: Array) -> Dirichlet:
+    if not (np.isfinite(alpha) & (alpha > 0)).all():
+        raise ModelError(
+            "The parameters of dirichlet are not valid: each must be positive and finite."
+        )
+    return Dirichlet(alpha, _frozen(Recipe(stats.gamma, [alpha])))
+
+
+def _multinomial(trials: Array, chances: Array) -> Multinomial:
+    trials, chances = np.broadcast_arrays(trials[..., None], chances)
+    _check_shape("multinomial", chances.shape)
+    totals = chances.sum(axis=-1, keepdims=True)
+    if not ((trials >= 0) & (chances >= 0) & (np.abs(totals - 1) <= COMPLETE)).all():
+        raise ModelError(
+            "The parameters of multinomial are not valid. Give it n >= 0, and probabilities that "
+            "are not negative and add up to 1."
+        )
+    return Multinomial(trials[..., 0].copy(), chances / totals)
 
 
 def _frozen(recipe: Recipe) -> Distribution:
@@ -194,7 +248,7 @@ def _refusal(law: Any) -> str:
             f"{law.name} is not frozen. Call it with its parameters, as in "
             f"{law.name}({law.shapes or ''})."
         )
-    if name in ("multivariate_normal_gen", "multivariate_t_gen"):
+    if name.removesuffix("_gen") in JOINT:
         return f"{name.removesuffix('_gen')} is not frozen. Call it with its parameters."
     if isinstance(law, type):
         return f"{law.__name__} is a class, not a law. Make an instance: {law.__name__}(...)."
@@ -206,10 +260,10 @@ def _refusal(law: Any) -> str:
     if kinds & {"multi_rv_frozen", "multi_rv_generic"}:
         return (
             f"isopt cannot draw from {name.removesuffix('_frozen').removesuffix('_gen')}: of "
-            "SciPy's joint laws it knows multivariate_normal and multivariate_t. Build the draw "
-            "from independent laws in the oracle, or write an isopt.Family."
+            f"SciPy's joint laws it knows {', '.join(JOINT)} and gaussian_kde. Build the draw from "
+            "those, join scalar laws with an isopt.Copula, or write an isopt.Family."
         )
     return (
         f"An object of type {name} is not a source. Give a scipy.stats law such as "
-        "stats.norm(0, 1), an isopt.Empirical or an isopt.Family."
+        "stats.norm(0, 1), an isopt.Empirical, an isopt.Copula or an isopt.Family."
     )

@@ -1,4 +1,4 @@
-"""All that isopt needs of SciPy's laws and cannot ask through their public interface.
+"""All that isopt needs of `scipy.stats` and cannot ask through its public interface.
 
 Each question has a safe answer for a SciPy that no longer has the private name. The law is then
 read by its public methods alone, which is slower.
@@ -13,12 +13,15 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
+from scipy.stats import qmc
 
 from isopt._sampling.laws.independent.marginal import Elementwise
 from isopt._types import Array
 
 GENERATORS = (stats.rv_continuous, stats.rv_discrete)
+WALKED_DIGITS = 18  # a walk to the point 2^18 takes a millisecond for each column
 
 
 def classes(law: Any) -> set[str]:
@@ -53,6 +56,23 @@ def generator_of(law: Any) -> Any:
         if isinstance(generator, GENERATORS):
             return generator
     return None
+
+
+def sobol_generators(columns: int, bits: int) -> NDArray[np.uint32]:
+    """For each column of a fixed scrambled Sobol sequence, the word that each binary digit adds.
+
+    The public way to a distant point walks there. So without the engine's own table, only the
+    first words are Sobol's. The others are random, which keeps every shifted point uniform.
+    """
+    engine = qmc.Sobol(columns, bits=bits, rng=0)
+    if np.shape(table := getattr(engine, "_sv", None)) == (columns, bits):
+        return np.asarray(table).astype(np.uint32)
+    words = np.random.default_rng(0).integers(2**bits, size=(columns, bits), dtype=np.uint32)
+    first = (engine.random(1)[0] * 2.0**bits).astype(np.uint32)
+    for digit in range(min(bits, WALKED_DIGITS)):  # Gray's code of 2^(k + 1) - 1 is 2^k
+        point = engine.fast_forward(2**digit - 1).random(1)[0]
+        words[:, digit] = (point * 2.0**bits).astype(np.uint32) ^ first
+    return words
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ MAX_LOG_SLOPE = 200.0
 class Blend:
     """`Samplers` whose first score picks a part. What is left of it is that part's first score."""
 
+    foreign = True
+
     def __init__(self, target: Distribution, parts: Sequence[Distribution]) -> None:
         self.target, self.parts = target, parts
         self.shape, self.noise = target.shape, max(part.scores for part in parts)

@@ -25,6 +25,8 @@ REMEDY = "Pass the law itself as the source, and isopt chooses a sampler for it.
 class NormalShift:
     """The mean moves by mu."""
 
+    foreign = False
+
     def __init__(self, normal: Normal) -> None:
         self.normal = normal
         self.shape, self.noise = normal.shape, normal.scores
@@ -54,7 +56,7 @@ class Shift:
     """Each of a law's independent coordinates moves by its entry of mu."""
 
     def __init__(self, base: Univariate) -> None:
-        self.base = base
+        self.base, self.foreign = base, base.kind not in LOG_DENSITIES
         self.shape, self.noise = base.shape, base.scores
         self.law: Law | Table | None = base.law()
         self.step = STEP * np.diff(_quantiles(base, np.array([-0.5, 0.5])), axis=0)[0]
@@ -114,7 +116,10 @@ def shift(law: Distribution) -> NormalShift | Shift:
             )
         if _is_log_concave(law):
             return Shift(law)
-    raise ModelError(f"MeanShift needs a log-concave density, and {law.name} has none. {REMEDY}")
+    raise ModelError(
+        f"MeanShift needs a density that it knows to be log-concave, and {law.name} has none. "
+        + REMEDY
+    )
 
 
 def _quantiles(law: Univariate, scores: Array) -> Array:

@@ -29,6 +29,7 @@ class Tilt(ABC):
     """`Samplers` whose sufficient statistic is x less an origin, which keeps round-off small."""
 
     ceiling: Array | None = None  # the largest valid mu
+    foreign = False
 
     def __init__(self, law: Law | Table, noise: int, origin: Array) -> None:
         self.law: Law | Table | None = law

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from isopt._sampling.blocks import Law, Table
+from isopt._sampling.blocks import Table
 from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, Distribution, quiet
 from isopt._sampling.laws.independent import means
 from isopt._sampling.laws.independent.discrete import Atoms, Lattice
-from isopt._sampling.laws.independent.marginal import Elementwise
+from isopt._sampling.laws.independent.marginal import Elementwise, OwnInverse
 from isopt._types import Array, Index, Mask
 
 
@@ -59,9 +59,11 @@ class Univariate(Distribution):
         """The standard score maps of a discrete law, each with the columns that it serves."""
         return self._standard.groups if isinstance(self._standard, Columns) else ()
 
-    def law(self) -> Law:
-        _ = self._standard  # built now, so that a bad law is refused and workers get the map
-        return super().law()
+    @property
+    def foreign(self) -> bool:
+        whole = self._standard
+        maps = [part for _, part in whole.groups] if isinstance(whole, Columns) else [whole]
+        return any(isinstance(part, OwnInverse | Lattice) for part in maps)
 
     def from_scores(self, scores: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -129,6 +129,10 @@ class Student(Distribution):
         self.freedom = freedom
         self.chi_squared = chi_squared
 
+    @property
+    def foreign(self) -> bool:
+        return self.chi_squared.foreign
+
     def from_scores(self, scores: Array) -> Array:
         divisor = self.chi_squared.from_scores(-scores[:, :1]) / self.freedom
         x = self.normal.colour(scores[:, 1:])

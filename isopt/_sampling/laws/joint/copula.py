@@ -1,0 +1,57 @@
+"""Scalar laws that take their scores from a normal or a Student law (Sklar, 1959)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from isopt._sampling.laws.distribution import MAX_SCORE, Distribution
+from isopt._sampling.laws.joint.elliptical import Normal, Student
+from isopt._types import Array, Index
+
+
+class Joined(Distribution):
+    """Each coordinate is an increasing function of that coordinate of a standard elliptical law.
+
+    Args:
+        marginals: Laws with one score for each coordinate. Each comes with the places that it
+            fills, of shape (copies, scores).
+    """
+
+    name = "a Copula"
+
+    def __init__(
+        self, latent: Normal | Student, marginals: Sequence[tuple[Index, Distribution]]
+    ) -> None:
+        self.latent, self.marginals = latent, marginals
+        self.shape, self.scores = latent.shape, latent.scores
+
+    @property
+    def foreign(self) -> bool:
+        return self.latent.foreign or any(law.foreign for _, law in self.marginals)
+
+    def from_scores(self, scores: Array) -> Array:
+        x = self.latent.from_scores(scores)
+        if isinstance(self.latent, Student):
+            x = np.copysign(special.ndtri(special.stdtr(self.latent.freedom, -np.abs(x))), x)
+        np.clip(x, -MAX_SCORE, MAX_SCORE, out=x)
+        for places, law in self.marginals:
+            own = x[:, places]
+            x[:, places] = law.from_scores(own.reshape(-1, law.scores)).reshape(own.shape)
+        return x
+
+    def support(self) -> tuple[Array, Array]:
+        low, high = np.empty((2, *self.shape))
+        for places, law in self.marginals:
+            low[places], high[places] = map(np.ravel, law.support())
+        return low, high
+
+    def expectation(self) -> Array | None:
+        means = np.empty(self.shape)
+        for places, law in self.marginals:
+            if (mean := law.expectation()) is None:
+                return None
+            means[places] = mean.ravel()
+        return means
