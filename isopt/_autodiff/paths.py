@@ -55,7 +55,7 @@ class Cumprod(Running):
     """Running products. The slope takes no quotient, so a factor may be zero."""
 
     def value(self, args: Values) -> Array:
-        return np.cumprod(args[0], self.axis + 1)
+        return np.multiply.accumulate(args[0], self.axis + 1)
 
     def pull(self, k: int, factors: Factors, args: Values) -> Factors:
         outer, x = self._both(factors, args)

@@ -10,8 +10,10 @@ import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from isopt._autodiff.linear import Broadcast, Gather, Matmul
@@ -62,7 +64,7 @@ def reads(
     `nonzeros` marks those of the arguments that never change. Entries are counted in C order.
     """
     size, own = math.prod(shape), math.prod(shapes[k])
-    numbers = np.arange(own).reshape(1, *shapes[k])
+    numbers: NDArray[Any] = np.arange(own).reshape(1, *shapes[k])
     if isinstance(rule, Multiply) and 1 - k in nonzeros:
         (kept,) = np.broadcast_to(nonzeros[1 - k], shape).ravel().nonzero()
         return _ones(kept, kept, size, own)
@@ -74,7 +76,7 @@ def reads(
         sources = rule.value(args).ravel().astype(np.intp)
         return _ones(np.flatnonzero(sources), sources[sources > 0] - 1, size, own)
     if isinstance(rule, Total | Reduce):
-        lines = rule.axes.lines(numbers).ravel()
+        lines: NDArray[Any] = rule.axes.lines(numbers).ravel()
         return _ones(np.repeat(np.arange(size), own // size), lines, size, own)
     if isinstance(rule, Running):
         lines = numbers[0].swapaxes(rule.axis, -1).reshape(-1, shape[rule.axis])

@@ -101,9 +101,8 @@ def _marginal(source: Any, place: str) -> Distribution:
     remedy = "Give a scalar scipy.stats law, or an isopt.Empirical of one column."
     if isinstance(source, Empirical) and source._table.data[0].size == 1:
         values, rows = np.unique(source._table.data.ravel(), return_inverse=True)
-        return Listed(
-            "Empirical", (), [Atoms(values, np.bincount(rows, source._table.probabilities))]
-        )
+        masses = np.bincount(rows, source._table.probabilities).astype(float)
+        return Listed("Empirical", (), [Atoms(values, masses)])
     if isinstance(source, Empirical | Family | Copula | list | tuple):
         shown = repr(source) if isinstance(source, Empirical) else f"a {type(source).__name__}"
         raise ModelError(f"Copula's {place} is {shown}, which is no scalar law. {remedy}")
@@ -135,7 +134,7 @@ def _correlation(given: Any, size: int, keys: Sequence[Any] | None) -> Array:
             f"{names[at]!r}. If it is a covariance, divide it by the outer product of the "
             "standard deviations."
         )
-    i, j = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+    i, j = divmod(int(np.abs(matrix).argmax()), size)
     if abs(matrix[i, j]) > 1 + ROUND_OFF:
         raise ModelError(
             f"{WHAT} of {names[i]!r} and {names[j]!r} is {matrix[i, j]:g}. A correlation lies "

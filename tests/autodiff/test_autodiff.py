@@ -98,6 +98,8 @@ ATOMS = {
     "kron": lambda a, v: cp.kron(PSD[:2], a),
     "convolve": lambda a, v: cp.convolve(np.array([1.0, -2]), v),
     "cumsum": lambda a, v: cp.cumsum(a, 0) + 2 * cp.cumsum(a, 1) + cp.cumsum(v),
+    "cummax": lambda a, v: cp.cummax(a, 0) + 2 * cp.cummax(a, 1) + cp.cummax(v),
+    "cumprod": lambda a, v: cp.cumprod(a, 0) + cp.cumprod(a - 1, 1) + cp.cumprod(v - v[1]),
     "diff": lambda a, v: cp.diff(a, 2, axis=1) + cp.diff(v),
     "three axes": lambda a, v: cp.sum(cp.square(fortran(cp.vstack([a, a]), (2, 3, 2))), axis=1),
     "pos": lambda a, v: cp.pos(a - v),
@@ -131,6 +133,12 @@ ATOMS = {
     "concave norms": lambda a, v: cp.pnorm(v, 0.5) + cp.harmonic_mean(a[0]),
     "geo_mean": lambda a, v: cp.geo_mean(v, [1, 2, 3]) + cp.geo_mean(a[0]),
     "prod": lambda a, v: cp.prod(v) + cp.prod(a, axis=0),
+    "lambda_max": lambda a, v: cp.lambda_max(a.T @ a - cp.diag(v)) + cp.lambda_min(a @ a.T),
+    "lambda_sum_largest": lambda a, v: cp.lambda_sum_largest(a.T @ a - cp.diag(v), 2),
+    "log_det": lambda a, v: cp.log_det(a.T @ a + cp.diag(v)),
+    "tr_inv": lambda a, v: cp.tr_inv(a.T @ a + cp.diag(v)),
+    "matrix_frac": lambda a, v: sum(cp.matrix_frac(b, PSD + cp.diag(v)) for b in (a[0], a.T)),
+    "loggamma": lambda a, v: cp.loggamma(a) + cp.log_normcdf(v),
     "statistics": lambda a, v: cp.mean(a) + cp.std(v) + cp.var(v) + cp.ptp(v) + cp.tv(v),
 }
 
@@ -142,6 +150,24 @@ def test_each_atom_matches_cvxpy(name):
     drawn = ATOMS[name](cp.multiply(a, fortran(x[:6], (2, 3))), v)
     check(weighted(drawn, rng), [a, v], x, rng, differences)
     check(weighted(ATOMS[name](a, v + x[6:] / 4), rng), [a, v], x, rng, differences)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"])
+def test_atoms_without_a_curvature_have_slopes(name):
+    if (atom := getattr(getattr(cp, "nlp", None), name, None)) is None:
+        pytest.skip("this version of CVXPY lacks the atom")
+    rng = np.random.default_rng(0)
+    v, x = cp.Variable(3), isopt.Random(isopt.Empirical(np.ones((1, 3))))
+    check(weighted(atom((v - x) / 2), rng), [v], x, rng, differences)
+
+
+@pytest.mark.parametrize("atom", [cp.log_det, cp.tr_inv, lambda m: cp.matrix_frac(PSD[0], m)])
+def test_a_matrix_that_is_not_definite_is_outside_the_domain(atom):
+    v, x = cp.Variable(3), isopt.Random(isopt.Empirical([1.0]))
+    passes = Tape(atom(PSD + x * cp.diag(v)), [v], [x]).bind()
+    with pytest.raises(isopt.OracleError, match="undefined") as caught:
+        passes.joint(np.ones(3), np.array([1.0, -9, 2]))
+    assert caught.value.draw == -9
 
 
 REDUCTIONS = {
@@ -259,8 +285,8 @@ def test_exact_function_reads_a_flat_point():
     point = np.linspace(-1, 1, 12)
     a.value, t.value = point[2:8].reshape(2, 3, order="F"), point[8]
     expected = [0, 0, *reference_gradient(loss, a).ravel("F"), 2 * np.exp(point[8])]
-    assert value(point) == pytest.approx(loss.value)
-    np.testing.assert_allclose(gradient(point), expected)
+    assert value(point) == pytest.approx([loss.value])
+    np.testing.assert_allclose(gradient(point), [expected])
 
 
 @pytest.mark.parametrize("edge", [0.0, -1e-12])
@@ -268,7 +294,7 @@ def test_exact_function_reads_a_flat_point():
 def test_the_slope_on_an_edge_is_finite_and_points_inside(atom, edge):
     w = cp.Variable(2)
     value, gradient = exact_function(cp.sum(atom(w)), [w])
-    slope = gradient(np.array([edge, 0.5]))
+    (slope,) = gradient(np.array([edge, 0.5]))
     assert np.isfinite(slope).all()
     assert slope[0] > 1
     assert not np.isnan(value(np.array([edge, 0.5])))
@@ -282,6 +308,8 @@ def test_norms_are_flat_at_zero_and_do_not_overflow():
 
 
 def test_exact_function_refuses_an_atom_without_a_rule():
-    a = cp.Variable((2, 2), name="a", symmetric=True)
-    with pytest.raises(isopt.ModelError, match=r"no rule for lambda_max, in `lambda_max\(a\)`"):
-        exact_function(cp.lambda_max(a), [a])
+    a = cp.Variable((2, 2), name="a", pos=True)
+    with pytest.raises(
+        isopt.ModelError, match=r"no rule for pf_eigenvalue, in `pf_eigenvalue\(a\)`"
+    ):
+        exact_function(cp.pf_eigenvalue(a), [a])

@@ -10,14 +10,24 @@ from scipy import stats
 
 import isopt
 from isopt import ModelError, OracleError, Random, cvar, mean
+from isopt._compiler.affine import end_to_end
 
 
 def tail_of(risk):
     return risk.args[0].args[1]
 
 
+def term_of(expectation):
+    return expectation._term(end_to_end(expectation.variables()), (0,), False)
+
+
+def oracles(expectation):
+    term = term_of(expectation)
+    return term.grad, term.value
+
+
 def gradient(expectation, *arguments):
-    return expectation._oracles()[0](*(np.asarray(a, dtype=float) for a in arguments))
+    return term_of(expectation).grad(*(np.asarray(a, dtype=float) for a in arguments))
 
 
 @pytest.fixture
@@ -80,22 +90,22 @@ def test_several_randoms_read_their_own_columns(x, w):
     np.testing.assert_allclose(gradient(loss, [1, 0, 0], [[5, 1, 2, 3]]), [[-8, -16, -24]])
 
 
-def test_cvar_oracles_match_those_written_by_hand(x, w):
+def test_a_cvar_hands_over_the_excess_and_the_tail_probability(x, w):
     risk = cvar(-x @ w, 1 - 1e-9)
-    grad, value = tail_of(risk)._oracles()
+    grad, value = oracles(tail_of(risk))
+    assert term_of(tail_of(risk)).tail.probability == pytest.approx(1e-9)
     draws, weights = np.random.default_rng(0).normal(size=(50, 3)), np.array([0.2, 0.3, 0.5])
-    slope = (-draws @ weights > 0.4) / -1e-9
     in_w, in_threshold = grad(weights, 0.4, draws)
-    np.testing.assert_allclose(in_w, slope[:, None] * draws, rtol=1e-6)
-    np.testing.assert_allclose(in_threshold, slope, rtol=1e-6)
-    np.testing.assert_allclose(value(weights, 0.4, draws), slope * (draws @ weights + 0.4), 1e-6)
+    np.testing.assert_allclose(in_w, -draws)
+    np.testing.assert_allclose(in_threshold, -1)
+    np.testing.assert_allclose(value(weights, 0.4, draws), -draws @ weights - 0.4)
     assert tail_of(risk).variables()[1] is risk.threshold
 
 
 @pytest.mark.parametrize("make", [lambda x, w, g: cp.pos(-x @ w), lambda x, w, g: (-g * x / 2) @ w])
 def test_signs_and_scalars_never_copy_the_draws(make):
     loss = mean(make(Random(stats.norm(np.zeros(100))), cp.Variable(100), cp.Parameter(value=2)))
-    draws, (grad, value) = np.ones((1000, 100)), loss._oracles()
+    draws, (grad, value) = np.ones((1000, 100)), oracles(loss)
     for oracle, most in (value, 0.2), (grad, 1.3):
         tracemalloc.start()
         oracle(np.ones(100), draws)
@@ -107,11 +117,11 @@ def test_signs_and_scalars_never_copy_the_draws(make):
 def test_oracles_keep_the_parameter_values_that_they_were_bound_to(x, w):
     width, level = cp.Parameter(nonneg=True, value=1.0), cp.Parameter(value=0.5)
     tail = tail_of(cvar(cp.huber(x @ w, width), level))
-    before = tail._oracles()[0]
+    before = term_of(tail)
     width.value, level.value = 2.0, 0.75
     arguments = np.ones(3), 0.0, np.array([[9.0, 0, 0]])
-    assert before(*arguments)[0][0, 0] == 2 * 9 / 0.5
-    assert tail._oracles()[0](*arguments)[0][0, 0] == 4 * 9 / 0.25
+    for term, slope, probability in (before, 2 * 9, 0.5), (term_of(tail), 4 * 9, 0.25):
+        assert (term.grad(*arguments)[0][0, 0], term.tail.probability) == (slope, probability)
     assert {p.id for p in tail.parameters()} == {width.id, level.id}
 
 
@@ -135,20 +145,22 @@ def test_columns_name_the_variables_that_they_meet(w):
     other, names = cp.Variable(3), ("a", "b", "c")
     for loss in -x @ w, w @ cp.exp(x), np.ones(3) @ cp.pos(x - 2 * w), cp.sum(cp.multiply(x, w)):
         assert mean(loss + cp.sum(other))._labels() == {w.id: names}
-    for loss in x[::-1] @ w, x @ (np.ones((3, 3)) @ w), cp.sum(x) + cp.sum(w):
+    assert (
+        mean(x[::-1] @ w)._labels() == mean(x[["c", "b", "a"]] @ w)._labels() == {w.id: names[::-1]}
+    )
+    for loss in x @ (np.ones((3, 3)) @ w), cp.sum(x) + cp.sum(w):
         assert mean(loss)._labels() == {}
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda x, w: mean(x - w), r"shape \(3,\).*cp.sum"),
-        (lambda x, w: cvar(x - w, 0.9), r"shape \(3,\).*cp.sum"),
+        (lambda x, w: isopt.quantile(x - w, 0.9), r"shape \(3,\).*cp.sum"),
         (lambda x, w: mean(stats.norm()), "isopt.Random"),
         (lambda x, w: mean(1 + cp.exp(cp.log(x @ w))), r"`exp\(log\(x @ w\)\)` is neither"),
         (lambda x, w: mean(x @ cp.square(w)), "known sign"),
         (lambda x, w: cvar(cp.log(x @ w), 0.9), "is concave.*negative"),
-        (lambda x, w: mean(cp.lambda_max(cp.diag(x + w))), "no rule for lambda_max.*Expectation"),
+        (lambda x, w: mean(cp.von_neumann_entr(cp.diag(x + w))), "no rule for von_n.*Expectation"),
         (lambda x, w: mean(cp.square(x @ w - mean(x @ w))), "holds an expectation"),
         (lambda x, w: mean(cp.real(1j * (x @ w))), "complex"),
         (lambda x, w: cvar(x @ w, "high"), "must be a number"),
@@ -173,12 +185,12 @@ def test_bad_numbers_are_refused_at_each_solve(x, w):
     level = cp.Parameter(name="level")
     tail = tail_of(cvar(x @ w, level))
     with pytest.raises(ModelError, match="`level` has no value"):
-        tail._oracles()
+        oracles(tail)
     level.value = 1.5
     with pytest.raises(ModelError, match="strictly between 0 and 1"):
-        tail._oracles()
+        oracles(tail)
     with pytest.raises(ModelError, match="NaN"):
-        mean((x + np.array([0, np.nan, 0])) @ w)._oracles()
+        oracles(mean((x + np.array([0, np.nan, 0])) @ w))
 
 
 @pytest.mark.parametrize(
@@ -193,7 +205,7 @@ def test_bad_numbers_are_refused_at_each_solve(x, w):
 )
 def test_a_draw_outside_a_domain_is_reported(x, w, make, atom):
     draws = np.array([[1.0, 2, 3], [0, -5, 1], [2, 2, 2]])
-    for oracle in mean(make(x, w))._oracles():
+    for oracle in oracles(mean(make(x, w))):
         with pytest.raises(OracleError, match=atom) as caught:
             oracle(np.ones(3), draws)
         np.testing.assert_array_equal(caught.value.draw, draws[1])

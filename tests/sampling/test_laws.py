@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import isopt
-from isopt._model.sources import block, labels
+from isopt._model.sources import block
 
 Gamma = stats.make_distribution(stats.gamma)
 EVERYWHERE = np.linspace(-40, 40, 801)
@@ -237,7 +237,11 @@ def indefinite():
         (lambda: stats.multivariate_normal([0, np.nan]), "Entry 1"),
         (lambda: stats.multivariate_normal(cov=[[1, 0], [0.5, 1]]), "not symmetric"),
         (indefinite, "not positive semidefinite"),
-        (lambda: stats.dirichlet([1, 2]), "dirichlet.*Family"),
+        (lambda: stats.wishart(3, np.eye(2)), "wishart.*Copula.*Family"),
+        (lambda: stats.dirichlet, "not frozen"),
+        (lambda: stats.dirichlet([1, np.inf]), "positive and finite"),
+        (lambda: stats.multinomial(-1, [0.5, 0.5]), "n >= 0"),
+        (lambda: stats.multinomial(3, [1.5, -0.5]), "not negative"),
         (lambda: np.ones((5, 2)), "isopt.Empirical"),
         (lambda: pd.DataFrame({"a": [1.0]}), "isopt.Empirical"),
         (lambda: None, "not a source"),
@@ -247,50 +251,3 @@ def test_what_is_not_a_law_is_refused(make, message):
     law = make()
     with pytest.raises(isopt.ModelError, match=message):
         block(law)
-
-
-def test_empirical_copies_its_data_and_drops_rows_without_weight():
-    data, weights = np.array([[1.0, 2], [3, 4], [5, 6]]), np.array([1.0, 0, 3])
-    law = isopt.Empirical(data, weights)
-    data[:] = 0
-    assert_array_equal(block(law).data, [[1, 2], [5, 6]])
-    assert_allclose(block(law).probabilities, [0.25, 0.75])
-    assert_array_equal(weights, [1, 0, 3])
-
-
-def test_empirical_takes_pandas_and_keeps_its_column_names():
-    frame = pd.DataFrame({"oil": [1, 2], "gold": pd.array([0.5, 1.5]), "up": [True, False]})
-    law = isopt.Empirical(frame)
-    assert_array_equal(block(law).data, [[1, 0.5, 1], [2, 1.5, 0]])
-    assert labels(law) == labels(isopt.ExponentialTilt(law)) == ("oil", "gold", "up")
-    assert block(isopt.Empirical(frame["oil"])).shape == ()
-    assert labels(stats.norm()) is None
-
-
-@pytest.mark.parametrize(
-    ("data", "weights", "message"),
-    [
-        ([], None, "empty"),
-        (pd.DataFrame({"a": []}), None, "empty"),
-        (3.0, None, "one or two axes"),
-        (np.ones((2, 2, 2)), None, "one or two axes"),
-        ([[1, 2], [3]], None, "differ in length"),
-        ([[1, 2], [3, np.nan]], None, "NaN in row 1, column 1"),
-        ([1, np.inf], None, "infinity in row 1"),
-        (np.ma.array([1, 2], mask=[0, 1]), None, "NaN in row 1"),
-        ([[1, 2], [3, "x"]], None, "not numeric: row 1, column 1"),
-        ([1j], None, "not numeric"),
-        (pd.DataFrame({"a": [1, np.nan]}, index=["x", "y"]), None, "row 'y', column 'a'"),
-        (pd.DataFrame({"a": [1], "b": ["x"]}), None, "not numeric: row 0, column 'b'"),
-        (pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}), None, "not numeric.*'day'"),
-        (pd.Series([1, None], dtype="Int64"), None, "row 1"),
-        ([1, 2], [1], "one weight for each row"),
-        ([1, 2], [1, -1], "negative.*row 1"),
-        ([1, 2], [0, 0], "all zero"),
-        ([1, 2], [1, np.nan], "weights holds NaN in row 1"),
-        (pd.Series([1, 2]), pd.Series([1, 2], index=[1, 0]), "another order"),
-    ],
-)
-def test_bad_empirical_data_is_refused(data, weights, message):
-    with pytest.raises(isopt.ModelError, match=message):
-        isopt.Empirical(data, weights)

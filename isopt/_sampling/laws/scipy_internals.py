@@ -65,8 +65,8 @@ def sobol_generators(columns: int, bits: int) -> NDArray[np.uint32]:
     first words are Sobol's. The others are random, which keeps every shifted point uniform.
     """
     engine = qmc.Sobol(columns, bits=bits, rng=0)
-    if np.shape(table := getattr(engine, "_sv", None)) == (columns, bits):
-        return np.asarray(table).astype(np.uint32)
+    if (table := np.asarray(getattr(engine, "_sv", ()))).shape == (columns, bits):
+        return table.astype(np.uint32)
     words = np.random.default_rng(0).integers(2**bits, size=(columns, bits), dtype=np.uint32)
     first = (engine.random(1)[0] * 2.0**bits).astype(np.uint32)
     for digit in range(min(bits, WALKED_DIGITS)):  # Gray's code of 2^(k + 1) - 1 is 2^k

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from isopt._sampling.laws.distribution import MAX_SCORE, Distribution
-from isopt._types import Array, Mask
+from isopt._types import Array, Index, Mask
 
 # Below this, a gamma law's cdf is a power of x to every digit, and its logarithm cannot underflow.
 POWER_LAW = 1e-17
@@ -84,7 +84,7 @@ def _binomial(scores: Array, trials: Array, chance: float) -> Array:
     guess = np.where(scores < -3 * np.sqrt(mean), 0.0, guess)
     counts = np.clip(np.round(guess), 0, trials)
 
-    def reaches(k: Array, rows: Array) -> Mask:
+    def reaches(k: Array, rows: Index) -> Mask:
         return _thresholds(k, trials[rows], chance) >= scores[rows]
 
     short = ~reaches(counts, np.arange(len(scores)))
@@ -104,7 +104,7 @@ def _thresholds(k: Array, trials: Array, chance: float) -> Array:
     if k.size and (np.ptp(k) + 1) * (np.ptp(trials) + 1) < k.size:
         places = (k - k.min()).astype(np.intp), (trials - trials.min()).astype(np.intp)
         grid = np.mgrid[k.min() : k.max() + 1, trials.min() : trials.max() + 1]
-        return _thresholds(*grid.reshape(2, -1), chance).reshape(grid.shape[1:])[places]
+        return _thresholds(grid[0], grid[1], chance)[places]
     scores = np.full(k.shape, np.inf)
     lower = k + 1 < trials * chance
     upper = ~lower & (k < trials)
