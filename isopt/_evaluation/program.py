@@ -196,11 +196,12 @@ class Limits:
 
 
 class View(NamedTuple):
-    """One stream's share of a program's `weights`, `emphasis` and `windows`."""
+    """One stream's share of a program's `weights`, `emphasis`, `windows` and `bands`."""
 
     weights: Array
     emphasis: Array
     windows: tuple[Window | None, ...]
+    bands: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +217,7 @@ class Program:
     limits: Limits | None = None
     windows: tuple[Window | None, ...] = ()  # for each term, once the solver knows any
     emphasis: Array | None = None  # how much each entry's value matters, if not by `weights`
+    bands: Array | None = None  # for each entry, the half-width over which its jump is smoothed
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -258,7 +260,8 @@ class Program:
         count = len(self.streams[stream].terms)
         emphasis = self.weights if self.emphasis is None else self.emphasis
         windows = self.windows[first : first + count] or (None,) * count
-        return View(self.weights[entries], emphasis[entries], windows)
+        bands = None if self.bands is None else self.bands[entries]
+        return View(self.weights[entries], emphasis[entries], windows, bands)
 
     @cached_property
     def sampled(self) -> int:
