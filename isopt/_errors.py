@@ -49,6 +49,12 @@ class DomainError(OracleError):
     """A point lies outside a stated loss's domain, for some draw. A shorter step may not."""
 
 
+class InfeasibleStage(OracleError):
+    """A second stage is infeasible at a point, for some draw. It may not be at another."""
+
+    term = ""  # the name of the `Term.violation` that measures by how much
+
+
 class AccuracyWarning(UserWarning):
     """The answer may be wrong. The message says why, and what to do.
 

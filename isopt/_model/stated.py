@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from isopt._autodiff.expressions import current_value, is_fixed, nodes, parameters, replaced
 from isopt._autodiff.tape import Tape
@@ -19,9 +20,10 @@ from isopt._errors import ModelError
 from isopt._evaluation.program import Event, Pattern, Tail, Term
 from isopt._model.draws import Random, paired_labels
 from isopt._model.expectation import Expectation
-from isopt._model.recourse import Recourse, with_recourse
+from isopt._model.recourse import violation, with_recourse
 from isopt._model.response import Response
-from isopt._model.structure import mean_draws, summands
+from isopt._model.structure import draws_read, mean_draws, separated
+from isopt._recourse.stage import naming_draws
 from isopt._types import Array
 
 THRESHOLD_WIDTH = 40  # characters of a loss in its threshold's name, a row of the summary
@@ -35,6 +37,7 @@ class Mean(Expectation):
 
     def __init__(self, loss: cp.Expression, name: str, curvature: str) -> None:
         self._loss, self._name, self._randoms = loss, name, randoms(loss)
+        self._reads: dict[int, sparse.csr_array | None] = {}
         scales = [p for p in parameters(loss) if isinstance(p, Scales)]
         self._tape = Tape(loss, loss.variables(), self._randoms + scales)
         shared = [random._shared for random in self._randoms]
@@ -49,10 +52,18 @@ class Mean(Expectation):
         term = replace(
             super()._term(columns, blocks, listed),
             cost=max((node._cost for node in inner if isinstance(node, Response)), default=1),
-            polyhedral=any(isinstance(node, Recourse) for node in inner),
+            simulated=any(isinstance(node, Response) for node in inner),
+            polyhedral=self._violation is not None,
         )
-        parts = self._summands and _taped(term, self._summands)
-        return replace(_taped(term, self._tape), mean=self._mean_draw, summands=parts)
+        parts = self._summands and self._reading(term, *self._summands)
+        whole = self._reading(term, self._loss, self._tape)
+        return replace(whole, mean=self._mean_draw, summands=parts)
+
+    def _reading(self, term: Term, loss: cp.Expression, tape: Tape) -> Term:
+        """The term with the oracles of a loss, and with the draws that each entry of that reads."""
+        if loss.id not in self._reads:
+            self._reads[loss.id] = draws_read(loss, self._randoms) if loss.size > 1 else None
+        return replace(_taped(term, tape), reads=partial(self._reads.get, loss.id))
 
     def _exact(self) -> cp.Expression | None:
         if (means := self._means) is None:
@@ -70,6 +81,11 @@ class Mean(Expectation):
         return paired_labels(self._loss)
 
     @cached_property
+    def _violation(self) -> Tape | None:
+        excess = violation(self._loss)
+        return None if excess is None else Tape(excess, self._loss.variables(), self._randoms)
+
+    @cached_property
     def _means(self) -> dict[int, Array] | None:
         return mean_draws(self._loss)
 
@@ -80,16 +96,12 @@ class Mean(Expectation):
         return np.concatenate([np.ravel(means[random.id]) for random in self._randoms])
 
     @cached_property
-    def _summands(self) -> Tape | None:
-        parts = [] if self._loss.shape else summands(self._loss)
-        bent = [part for part in parts if not part.is_affine()]
-        if sum(part.size for part in bent) < 2 or not all(part.is_dcp() for part in parts):
+    def _summands(self) -> tuple[cp.Expression, Tape] | None:
+        if (entries := separated(self._loss)) is None:
             return None
-        straight = [cp.sum(part) for part in parts if part.is_affine()]
-        entries = [cp.vec(p, order="F") for p in bent + [sum(straight)] * bool(straight)]
-        tape = Tape(cp.hstack(entries), self._loss.variables(), self._randoms)
-        width = sum(variable.size for variable in self._loss.variables())
-        return tape if tape.colouring and tape.colouring.entries.size <= SEPARABLE * width else None
+        tape = Tape(entries, self._loss.variables(), self._randoms)
+        most = SEPARABLE * sum(variable.size for variable in self._loss.variables())
+        return (entries, tape) if tape.colouring and tape.colouring.entries.size <= most else None
 
     def name(self) -> str:
         return self._name
@@ -135,8 +147,10 @@ class UpperTail(Mean):
             check_level(level := current_value(self._level).item(), self._kind)
             probability = level if self._closed else 1 - level
             tail = replace(tail, probability=probability, thresholds=columns[self._threshold.id])
-        event = self._rows and Event(self._rows.size, self._rows.bind().value)
-        return replace(super()._term(columns, blocks, listed), tail=tail, event=event)
+        term, event = super()._term(columns, blocks, listed), None
+        if self._rows is not None:
+            event = Event(self._rows.size, _oracle(term, self._rows.bind().value))
+        return replace(term, tail=tail, event=event)
 
     def parameters(self) -> list[cp.Parameter]:
         return super().parameters() + ([] if self._level is None else self._level.parameters())
@@ -162,7 +176,12 @@ def checked_loss(loss: Any, function: str) -> cp.Expression:
             "isopt.Random, and data in isopt.Random(isopt.Empirical(data)); a Python function "
             "goes in isopt.Response or isopt.Expectation."
         )
-    loss = with_recourse(loss)
+    stated, loss = loss, with_recourse(loss)
+    if loss is not stated and not randoms(loss) and function != "probability":
+        raise ModelError(
+            f"Nothing in `{describe(loss)}` is random, so nothing is learned before its second "
+            "stage. Put an isopt.Random in it, or state its variables and constraints directly."
+        )
     if loss.size == 0 or loss.size > 1 and function == "quantile":
         raise ModelError(
             f"{function} cannot take `{describe(loss)}`, which has shape {loss.shape}. "
@@ -209,5 +228,12 @@ def _taped(term: Term, tape: Tape) -> Term:
     if tape.colouring is not None:
         columns = np.r_[(slice(0), *(argument.columns for argument in term.arguments))]
         pattern = Pattern(tape.colouring.entries, columns[tape.colouring.columns])
-    oracles: dict[str, Any] = {"grad": passes.grad, "value": passes.value, "joint": passes.joint}
+    oracles = {kind: _oracle(term, getattr(passes, kind)) for kind in ("grad", "value", "joint")}
     return replace(term, size=tape.size, pattern=pattern, **oracles)
+
+
+def _oracle(term: Term, function: Callable[..., Any]) -> Any:
+    """A tape's function, whose second stages' faults name their draw and their term."""
+    if not term.polyhedral:
+        return function
+    return partial(naming_draws, function, term.name)
