@@ -85,7 +85,10 @@ def objective_interval(snapshot: Snapshot, level: float) -> tuple[float, float]:
         raise _no_value_oracle(next(term.name for term in terms if term.value is None))
     if errors is None or not np.isfinite(value):
         return -np.inf, np.inf
-    half = factor * float(np.linalg.norm(errors.objective))
+    half = factor * float(np.hypot.reduce(errors.objective, initial=0.0))  # squares would underflow
+    if not snapshot.decides and errors.others is not None:
+        moves = errors.others @ np.r_[snapshot.compiled.program.exact.linear, snapshot.weights]
+        return float(value + moves.min(initial=-half)), float(value + moves.max(initial=half))
     shift = -snapshot.compiled.sign * _finite_gap(snapshot)
     return value - half + min(shift, 0), value + half + max(shift, 0)
 
@@ -101,7 +104,7 @@ def interval(snapshot: Snapshot, form: Form, level: float) -> tuple[Array, Array
         low, high, free = centre.copy(), centre.copy(), np.ones(centre.size, bool)
     else:
         replicates = form.theta @ errors.point.T + form.terms @ errors.terms.T
-        half = factor * np.linalg.norm(replicates, axis=1)
+        half = factor * np.hypot.reduce(replicates, axis=1, initial=0.0)
         share, rest = _share_of_objective(snapshot, form)
         shift = -share * _finite_gap(snapshot)
         low, high = centre - half + np.minimum(shift, 0), centre + half + np.maximum(shift, 0)
@@ -141,7 +144,7 @@ def _no_value_oracle(name: str) -> ValueError:
 
 def _finite_gap(snapshot: Snapshot) -> float:
     gap = float(snapshot.outcome.gap)
-    return gap if np.isfinite(gap) else 0.0
+    return gap if np.isfinite(gap) and snapshot.decides else 0.0
 
 
 def _share_of_objective(snapshot: Snapshot, form: Form) -> tuple[Array, Mask]:
