@@ -84,7 +84,7 @@ def _is_affine_in_each_draw(node: cp.Expression) -> bool:
     """Draws are independent, so a product of two different ones has the product of their means."""
     if is_random(node) or not _draws(node):
         return True
-    if not isinstance(node, AffAtom):
+    if not isinstance(node, AffAtom) or isinstance(node, cp.cumprod):
         return False
     if isinstance(node, DivExpression) and _draws(node.args[1]):
         return False
