@@ -2,6 +2,7 @@
 
 from isopt._errors import AccuracyWarning, ModelError, OracleError
 from isopt._estimate import estimate
+from isopt._model.copula import Copula
 from isopt._model.draws import Random
 from isopt._model.empirical import Empirical
 from isopt._model.events import probability, quantile
@@ -15,6 +16,7 @@ from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
 
 __all__ = [
     "AccuracyWarning",
+    "Copula",
     "DualAveraging",
     "Empirical",
     "Expectation",

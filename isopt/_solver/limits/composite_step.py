@@ -23,13 +23,13 @@ from isopt._solver.limits.measurement import Measurement
 from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
 from isopt._solver.search import descent
 from isopt._solver.search.line_search import Trial
-from isopt._solver.search.state import Search
+from isopt._solver.search.state import OVERSHOOTS, Search
 from isopt._types import Array
 
 LEVELS = 24  # batches in a row that only lead the samplers into the tails: enough for 1e-30
 STALL = 6  # such batches, after each of which the next are larger
-SHARES = (1.0, 1 / 4, 1 / 16)  # of a normal step, after which it has failed
-DECREASE = 0.1  # of the fall that the linearised limits foretell, at least
+SHARES = (1.0, 1 / 3, 1 / 9, 1 / 27)  # of a normal step, after which it has failed
+DECREASE = 0.5  # of the fall that the linearised limits foretell, at least
 CONVERGED = 0.1  # of a violation: with more left after a normal step, the search is on its way
 BLURRED = 0.5  # of a priced limit's scale: with more noise a batch grows, and at half, stays
 MET = 1e-7  # of a row's terms, by which a projection may miss it
@@ -82,13 +82,15 @@ def _step(
 
     def admissible(trial: Evaluation) -> bool:
         """The Lagrangian holds a step back only as far as its multipliers are right."""
-        excess = Measurement(batch, trial.point, list(trial.outputs)).excess_beside(here)
-        room = np.abs(here.excess) + here.scale + here.noise
+        there = Measurement(batch, trial.point, list(trial.outputs))
+        excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
         if about.restoring and np.all(excess < -room, where=about.penalties > 0):
             return False
-        return bool(np.all(excess <= room, where=about.penalties == 0))
+        return here.sees(there) and bool(np.all(excess <= room, where=about.penalties == 0))
 
     growth = search.growth
+    if not run.program.weights.any():  # the limits' own tails need no locating
+        search = replace(search, overshoots=OVERSHOOTS)
     incumbent, search = descent.descend(batch, start, incumbent, search, rng, admissible, steady)
     if blur > BLURRED / 2:
         search = replace(search, growth=max(search.growth, growth))
@@ -160,7 +162,7 @@ def _normal_step(
         there = Measurement.at(
             batch, run.program.theta.clip(here.point + share * (target - here.point))
         )
-        if violation(there) <= (1 - DECREASE * share) * violation(here):
+        if here.sees(there) and violation(there) <= (1 - DECREASE * share) * violation(here):
             met = not violated.any() or violation(there) <= CONVERGED * violation(here)
             return there, about, steady and met
     if not violated.any():

@@ -1,8 +1,8 @@
-"""Continuation in the depth of joint events' tails.
+"""Continuation in the depth of the limits' tails.
 
-A joint event can fail in many ways, and a sampler that goes straight into the far tail finds only
-the one that is likeliest at the start. So the search first solves the problem with tails that plain
-draws reach. At that optimum every way that matters shows, and the samplers follow them all down.
+A limit can fail in many ways, and a sampler that goes straight into the far tail finds only the one
+that is likeliest at the start. So the search first solves the problem with tails that plain draws
+reach. At that optimum every way that matters shows, and the samplers follow them all down.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from isopt._solver.limits.windows import ELITE
 from isopt._solver.search.state import Search
 
 NEAR = 0.3  # a tail of this share of a level, or more, is as easy to reach as the level
-SHARE = 1 / 16  # of the budget, after which the search goes deeper at every step
+SHARE = 1 / 8  # of the budget, after which the search goes deeper at every step
 
 
 def eased(run: Run, search: Search) -> Run:

@@ -19,6 +19,9 @@ from isopt._solver.limits.windows import aligned
 from isopt._types import Array
 
 CHANCE = 0.05  # that two batches of independent draws differ by more than noise in any limit
+BLURRED = 0.25  # of a limit's scale: a step may raise its standard error to this...
+WORSE = 1.7  # ...or by this factor, as a Newton step into an exponential tail does
+FAR = 8.0  # scales of slack, which no poor sampler accounts for
 ROUND_OFF = 1e-9  # of a limit's terms
 SLACK_SHARE = 0.3  # of the samplers' care for values, shared by the limits that have no price
 
@@ -44,7 +47,7 @@ class Measurement:
             log_ratio, rests = batch.draws[index].log_ratio, []
             terms = zip(stream.terms, self.outputs[index], program.view(index).windows, strict=True)
             for term, output, window in terms:
-                counted = tails.counted(term, output, window)
+                counted = _counted(term, output, window, weights)
                 known = np.zeros((len(weights), 1)) if counted.values is None else counted.values
                 constant, rest = weighting.split(known, log_ratio)
                 values.append(constant + weights @ rest)
@@ -94,6 +97,13 @@ class Measurement:
                 values[entries] = tail.probability * (1 + own.anchor / old.spread)
         return self.excess + limits_of(self._program).weights @ (values - self.values)
 
+    def sees(self, other: Measurement) -> bool:
+        """Whether the batch still measures, at the other point, the limits that are near there."""
+        blurred = other.error > BLURRED * other.scale
+        worse = other.error * self.scale > WORSE * self.error * other.scale
+        lost = self.aligned.reached and not other.aligned.reached
+        return not np.any((lost | blurred & worse) & (other.excess > -FAR * other.scale))
+
     def gradient(self, penalties: Array) -> Array:
         """Of the objective, or of what stands for it while feasibility is being restored."""
         if penalties.any():
@@ -135,6 +145,21 @@ class Measurement:
     def _tails(self) -> list[tuple[Tail, slice, Window]]:
         terms = zip(self._program.terms, self._program.term_entries, self.windows, strict=True)
         return [(t.tail, entries, window) for t, entries, window in terms if t.tail and window]
+
+
+def _counted(term: Term, output: Output, window: Window | None, weights: Array) -> Output:
+    """As `tails.counted`, with the density at the edge taken from the window.
+
+    The slope is then a weighted average of the draws' own, which makes sense however few they are.
+    """
+    counted = tails.counted(term, output, window)
+    if not term.chance or term.tail is None or window is None or output.values is None:
+        return counted
+    assert counted.values is not None
+    kernel = np.maximum(1 - ((output.values - window.anchor) / window.band) ** 2, 0.0) ** 2
+    least = window.spread if term.tail.kind == "quantile" else term.tail.probability
+    density, total = np.fmax(weights @ counted.values, least) / window.spread, weights @ kernel
+    return output.scaled(term, counted.values, kernel * density / np.where(total > 0, total, 1.0))
 
 
 def _mean(term: Term, output: Output, log_ratio: Array, weights: Array, width: int) -> Array:

@@ -32,7 +32,9 @@ FORMS = {
 @pytest.mark.parametrize(("tail", "cap"), [(0.2, 0.03), (1e-9, 0.6)])
 def test_every_form_of_a_chance_constraint_has_the_cone_programs_answer(form, tail, cap):
     w, loss = portfolio()
-    best = cp.Problem(cp.Maximize(MEAN @ w), [cp.sum(w) == 1, value_at_risk(w, tail) <= cap]).solve()
+    best = cp.Problem(
+        cp.Maximize(MEAN @ w), [cp.sum(w) == 1, value_at_risk(w, tail) <= cap]
+    ).solve()
     limit = FORMS[form](loss, cap, tail)
     result = isopt.Problem(cp.Maximize(MEAN @ w), [cp.sum(w) == 1, limit]).solve(
         samples=SAMPLES, seed=0
@@ -47,7 +49,7 @@ def test_the_least_value_at_risk():
     least = cp.Problem(cp.Minimize(value_at_risk(w, 1e-4)), [cp.sum(w) == 1]).solve()
     best = w.value.copy()
     result = isopt.Problem(cp.Minimize(isopt.quantile(loss, 1 - 1e-4)), [cp.sum(w) == 1]).solve(
-        samples=SAMPLES, seed=0, warm_start=False
+        samples=SAMPLES, seed=0
     )
     assert result.status == "optimal"
     assert result.value == pytest.approx(least, rel=1e-3)

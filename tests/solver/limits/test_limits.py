@@ -128,7 +128,9 @@ def test_a_cone_constraint_has_cvxpys_duals():
 def test_a_vector_of_cvars_is_limited_entry_by_entry():
     scales, stock = np.array([1.0, 30.0, 0.02]), cp.Variable(3)
     limit = isopt.cvar(isopt.Random(stats.expon(scale=scales)) - stock, 0.999) <= 0
-    result = isopt.Problem(cp.Minimize((1 / scales) @ stock), [limit]).solve(samples=SAMPLES, seed=0)
+    result = isopt.Problem(cp.Minimize((1 / scales) @ stock), [limit]).solve(
+        samples=SAMPLES, seed=0
+    )
     assert result.status == "optimal"
     assert stock.value == pytest.approx(scales * (1 + np.log(1000)), rel=5e-3)
     assert limit.dual_value == pytest.approx(1 / scales, rel=1e-2)
@@ -181,10 +183,12 @@ def test_confidence_tightens_a_limit_by_its_error():
 
 def test_a_parameter_moves_a_limit_and_a_warm_start_follows():
     cap = cp.Parameter(value=0.2)
-    problem, *_ = stated(lambda m, w: (cp.Maximize(m.gain(w)), [m.risk(w, 0.999) <= cap]))
+    problem, w, _ = stated(lambda m, w: (cp.Maximize(m.gain(w)), [m.risk(w, 0.999) <= cap]))
+    start = None
     for cap.value in (0.2, 0.22, 0.4, 2.0, 0.15):
         value = twin(lambda m, w: (cp.Maximize(m.gain(w)), [m.risk(w, 0.999) <= cap.value]))[0]
-        result = problem.solve(tol=1e-4, seed=0, warm_start=True)
+        result = problem.solve(tol=1e-4, seed=0, start=start)
+        start = {w: w.value}
         assert result.status == "optimal" and result.gap <= 1e-4
         assert result.value == pytest.approx(value, abs=2e-4)
 
@@ -198,12 +202,11 @@ def test_an_executor_and_a_checkpoint_change_nothing(tmp_path):
     alone, path = solved(), tmp_path / "run.npz"
     with ThreadPoolExecutor(2) as pool:
         assert np.array_equal(solved(executor=pool), alone)
-    with pytest.warns(isopt.AccuracyWarning):
-        solved(checkpoint=path, callback=lambda result: result.samples > 5000)
+    assert not np.array_equal(solved(checkpoint=path, callback=lambda r: r.samples > 5000), alone)
     assert np.array_equal(solved(checkpoint=path), alone)
 
 
 def test_a_textbook_method_refuses_limits():
     problem, *_ = stated(MODELS["a cap on risk"])
     with pytest.raises(isopt.ModelError, match="limit"):
-        problem.solve(method=isopt.JointNDA(1.0, 1.0), samples=1000)
+        problem.solve(method=isopt.DualAveraging(1.0), samples=1000)
