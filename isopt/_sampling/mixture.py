@@ -146,8 +146,8 @@ class Mixture:
         logs += np.log(self.weights)[:, None]
         return -log_sum_exp(logs)
 
-    def transform(self, uniforms: Array, noise: Array) -> None:
-        """Turn standard normals into draws, in place.
+    def transform(self, uniforms: Array, noise: Array) -> Index:
+        """Turn standard normals into draws, in place, and return the component of each.
 
         A uniform picks the component, and what is left of it replaces the first coordinate.
         """
@@ -163,6 +163,7 @@ class Mixture:
         if stack.is_scaled:
             noise[rank:] *= stack.rest[picks]
         noise -= np.dot(scatter, np.dot(gather, noise) * (owners[:, None] == picks))
+        return picks
 
     @cached_property
     def _reflections(self) -> tuple[Array, Index, Array, Array]:

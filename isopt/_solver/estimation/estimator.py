@@ -24,7 +24,7 @@ from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.noise import Net
 from isopt._solver import pilot
-from isopt._solver.estimation import enumeration, levels, nets, verdict
+from isopt._solver.estimation import enumeration, levels, lines, nets, verdict
 from isopt._solver.estimation.levels import Target
 from isopt._solver.estimation.nets import Tally
 from isopt._solver.estimation.quantities import Oracles, quantities
@@ -38,6 +38,7 @@ LEARNING = 0.5  # of a round, at most, goes to the sampler
 REFITS, REFIT_SHARE, REFIT_ROWS = 3, 1 / 48, 2**14  # batches at the tail itself, and their size
 SEARCHES = 4  # for missed regions in one round, while each finds more
 NETS = 8  # in a round: fewer, longer nets are more accurate, but say less about their error
+LONGEST_NET = 2**20  # losses that are held at once
 FIRST_ROUND = 2**14  # rows, where the budget is not what ends the run
 GROWTH = (2.0, 16.0)  # of the rows, from one round to the next
 MARGIN = 1.5  # on the rows that should just meet a tolerance
@@ -58,6 +59,7 @@ class State:
     rows: int = 0  # of a batch for the next level, or of a net
     searches: int = 0
     missed: float = 0.0
+    guide: lines.Guide | None = None  # if this round's nets are of lines
     levels: int = 0
     steps: int = 0
 
@@ -197,7 +199,7 @@ def _level(run: Run, state: State, key: Key) -> State | None:
     arrived = _arrived(state)
     rows = _refit_rows(run, state) if arrived else state.rows
     if not _may_learn(run, state, rows) or (state.levels > MOST_LEVELS and not arrived):
-        return _to_nets(run, state)
+        return _to_nets(run, state, key)
     state, batch, sizes = _batch(run, state, rows, key)
     incumbent = pilot.adapted(batch, state.incumbent, sizes, np.random.default_rng(key))
     state = replace(state, incumbent=incumbent, due=state.due - arrived, levels=state.levels + 1)
@@ -210,7 +212,7 @@ def _search(run: Run, state: State, key: Key) -> State | None:
     """Look for draws that the samplers miss, or for any at all in a tail that they do not reach."""
     short = replace(run, samples=min(state.end, run.samples))
     if not budget.affords(short, 2 * (state.rows + pilot.search_rows(short))):
-        return _to_nets(run, state)
+        return _to_nets(run, state, key)
     state, batch, seen = _batch(short, state, state.rows, key)
     arrived, oracles = _arrived(state), _oracles(run, state)
     pairs = zip(quantities(run.program), state.targets, strict=True)
@@ -233,7 +235,7 @@ def _search(run: Run, state: State, key: Key) -> State | None:
     )
     state = replace(state, searches=state.searches + 1, missed=missed * arrived)
     if state.searches >= SEARCHES or (arrived and not changed):
-        return _to_nets(run, replace(state, incumbent=incumbent))
+        return _to_nets(run, replace(state, incumbent=incumbent), key)
     return replace(
         state,
         stage="levels",
@@ -245,28 +247,37 @@ def _search(run: Run, state: State, key: Key) -> State | None:
     )
 
 
-def _to_nets(run: Run, state: State) -> State | None:
-    left = min(state.end - run.evaluator.rows, budget.left(run))
-    rows = budget.power_of_two(min(left / NETS, budget.KEPT_ENTRIES / 4 / len(state.targets)))
+def _to_nets(run: Run, state: State, key: Key) -> State:
+    """Choose between draws and lines, and the length of the round's nets."""
+
+    def left() -> float:
+        return min(state.end - run.evaluator.rows, budget.left(run))
+
+    mixture, guide = state.incumbent.samplers[0].mixture, None
+    if mixture is not None and _arrived(state) and lines.suits(run.program):
+        guide = lines.tried(_oracles(run, state), mixture, state.targets[0], left(), (*key, 1, 1))
+    wanted = left() / NETS / (guide.cost if guide else 1)
+    rows = budget.power_of_two(min(wanted, LONGEST_NET / len(state.targets)))
     targets = tuple(replace(target, side=target.side or 1) for target in state.targets)
-    return replace(state, stage="nets", rows=rows, due=NETS, targets=targets)
+    return replace(state, stage="nets", rows=rows, due=NETS, targets=targets, guide=guide)
 
 
 def _net(run: Run, state: State, key: Key) -> State | None:
     """One more net, unless the run is over or has the rows for a longer round."""
-    spent = run.evaluator.rows
+    spent, cost = run.evaluator.rows, state.rows * (state.guide.cost if state.guide else 1)
     if state.due <= 0:
         growth = GROWTH[1]
         if run.tol is not None:
             if (gap := _answer(run, state).gap) < run.tol:
                 return None
             growth = float(np.clip(MARGIN * (gap / run.tol) ** (2 / nets.RATE), *GROWTH))
-        if spent + state.rows > state.end and budget.left(run) >= spent:
+        if spent + cost > state.end and budget.left(run) >= spent:
             return _round(run, state, min(growth * spent, budget.left(run)))
-    if state.rows > budget.left(run):
+    if cost > budget.left(run):
         return None
-    net = Net(key, state.rows)
-    tally = state.tally.add(
-        *nets.measured(_oracles(run, state), state.incumbent, state.targets, net)
-    )
-    return replace(state, tally=tally, due=state.due - 1)
+    oracles, net = _oracles(run, state), Net(key, state.rows)
+    if state.guide is None:
+        found = nets.measured(oracles, state.incumbent, state.targets, net)
+    else:
+        found = lines.measured(oracles, state.guide, state.targets[0], net)
+    return replace(state, tally=state.tally.add(*found), due=state.due - 1)

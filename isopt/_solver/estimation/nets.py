@@ -33,6 +33,7 @@ class Replicate:
     levels: Array  # the value at risk, where there is one
     values: Array  # what a CVaR adds to that; a mean; the probability of the side that is counted
     atoms: Mask  # the levels that are atoms of their laws
+    resolution: float = 1.0  # its least error, in shares of one draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def measured(
     for quantity, target in zip(quantities(program), targets, strict=True):
         own_losses, ratio = losses[quantity.stream][quantity.place], ratios[quantity.stream]
         figures.append(figure(quantity, target, own_losses, ratio / net.rows))
-        moments.append(_moments(target.own(quantity).sizes(quantity, own_losses), ratio))
+        moments.append(moments_of(target.own(quantity).sizes(quantity, own_losses), ratio))
     return Replicate(net.rows, *map(np.array, zip(*figures, strict=True))), moments
 
 
@@ -97,6 +98,7 @@ def figure(
     return level, mean_excess(losses, weights, level, quantity.probability), False
 
 
-def _moments(sizes: Array, ratios: Array) -> Moments:
+def moments_of(sizes: Array, ratios: Array) -> Moments:
+    """Of one quantity's sizes."""
     moments = Moments.of(np.array([ratios @ sizes]), sizes, ratios)
     return replace(moments, plain=min(moments.plain, LARGEST_GAIN * len(sizes)))

@@ -68,6 +68,7 @@ def answer(
         # Nets can agree by chance, but they resolve no less than one draw's share of the whole.
         unit, seen = target.unit(quantity), _norm(deviations @ move)
         least = unit * moments.second / moments.first / moments.rows
+        least *= tally.replicates[-1].resolution
         if any(replicate.atoms[index] for replicate in tally.replicates):
             least = 0.0
         error = max(seen, least)
