@@ -15,17 +15,20 @@ PACKAGE = Path(isopt.__file__).parent
 
 PUBLIC = {
     *("Problem", "Expectation", "Random", "mean", "cvar"),
-    *("probability", "quantile", "Response"),
+    *("probability", "quantile", "Response", "estimate", "Copula"),
     *("Empirical", "ExponentialTilt", "MeanShift", "Mixture", "Family"),
     *("DualAveraging", "ProjectedSGD", "ModelError", "OracleError", "AccuracyWarning"),
 }
 MEMBERS = {
-    isopt.Problem: {"compile", "solve", "status", "value"},
+    isopt.Problem: {
+        *("compile", "solve", "status", "value", "solver_stats"),
+        *("objective", "constraints", "variables", "parameters", "is_dcp"),
+    },
     isopt.Family: {"constraints", "draw", "grad_log_ratio", "log_ratio"},
     History: {"active", "averaged", "raw", "samples"},
     Result: {
         *("status", "value", "gap", "samples", "variance_reduction", "effective_samples"),
-        *("interval", "active", "report", "history", "plot"),
+        *("interval", "active", "report", "history", "plot", "to_frame"),
     },
 }
 
@@ -44,12 +47,22 @@ BELOW = {
     "_model": ["_autodiff", "_evaluation", "_recourse"],
     "_compiler": ["_model", "_solver"],
     "_result": ["_compiler"],
-    "_problem": ["_result", "_runtime"],
-    "_estimate": ["_problem"],
-    "__init__": ["_estimate"],
+    "_driving": ["_result", "_runtime"],
+    "_problem": ["_driving"],
+    "_estimate": ["_driving"],
+    "__init__": ["_problem", "_estimate"],
 }
 MAY_IMPORT = {
-    "cvxpy": {"_autodiff", "_recourse", "_model", "_compiler", "_result", "_problem", "_estimate"},
+    "cvxpy": {
+        "_autodiff",
+        "_recourse",
+        "_model",
+        "_compiler",
+        "_result",
+        "_driving",
+        "_problem",
+        "_estimate",
+    },
     "osqp": {"_projection"},
 }
 
@@ -87,7 +100,7 @@ def test_solve_takes_the_keywords_of_the_interface():
     _, *parameters = inspect.signature(isopt.Problem.solve).parameters.values()
     assert {parameter.kind for parameter in parameters} == {inspect.Parameter.KEYWORD_ONLY}
     assert {parameter.name for parameter in parameters} == {
-        *("samples", "tol", "time_limit", "seed", "start"),
+        *("samples", "tol", "time_limit", "confidence", "seed", "start"),
         *("method", "executor", "checkpoint", "verbose", "callback"),
     }
 

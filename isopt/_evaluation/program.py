@@ -100,6 +100,7 @@ class Term:
     reads: Callable[[], sparse.csr_array | None] | None = None  # (entries, numbers in a draw)
     simulated: bool = False  # the loss calls a user's function, through a Response
     polyhedral: bool = False  # each draw's loss is the value of a linear program
+    violation: Term | None = None  # then, a convex loss that is positive where that is infeasible
 
     @property
     def generated(self) -> bool:

@@ -261,7 +261,7 @@ def test_only_what_holds_a_changed_parameter_is_redone(monkeypatch):
     price.value = 3.0
     second = model.compile()
     assert second.theta.projector is first.theta.projector
-    assert [c.program.terms[0].weight for c in (first, second)] == [1, 3]
+    assert [c.program.weights[0] for c in (first, second)] == [1, 3]
 
     read = []
     split = isopt._compiler.piecewise.split

@@ -44,10 +44,8 @@ def test_weights_come_from_any_linear_combination():
     for objective, sign in (cp.Minimize(cost), 1), (cp.Maximize(-cost), -1):
         compiled = Model(objective).compile()
         assert compiled.sign == sign
-        assert [(term.weight, term.sign) for term in compiled.program.terms] == [
-            (3.25, 1),
-            (-5, -1),
-        ]
+        assert compiled.program.weights.tolist() == [3.25, -5]
+        assert [term.sign for term in compiled.program.terms] == [1, -1]
         assert compiled.program.exact.value(np.array([2.0])) == 17
 
 

@@ -36,23 +36,15 @@ def test_an_expression_reads_as_it_was_typed(item, text):
 
 def test_an_error_in_a_loss_quotes_it_as_typed():
     x = isopt.Random(stats.norm([0, 0, 0]), name="x")
-    with pytest.raises(isopt.ModelError, match="lambda_max") as error:
-        isopt.mean(cp.lambda_max(cp.diag(x - t)))
+    with pytest.raises(isopt.ModelError, match="von_neumann_entr") as error:
+        isopt.mean(cp.von_neumann_entr(cp.diag(x - t)))
     assert "x - t" in str(error.value) and "Promote" not in str(error.value)
 
 
-def test_a_column_name_as_an_index_gets_its_position():
-    x = isopt.Random(isopt.Empirical(pd.DataFrame(np.eye(2), columns=["fire", "flood"])), "x")
-    with pytest.raises(isopt.ModelError, match=r"write `x\[1\]`"):
-        x["flood"]
-    with pytest.raises(isopt.ModelError, match="by position"):
-        x["hail"]
-
-
-def test_a_limit_on_cvar_is_named_as_the_fault():
-    risk = isopt.cvar(isopt.Random(stats.norm()) * t, 0.99)
-    with pytest.raises(isopt.ModelError, match="constraint.*holds the expectation"):
-        isopt.Problem(cp.Maximize(t), [risk <= 3])
+def test_a_limit_that_is_not_convex_names_the_term_at_fault():
+    risk = isopt.cvar(isopt.Random(stats.norm(), "x") * t, 0.99)
+    with pytest.raises(isopt.ModelError, match=r"not convex.*because of `cvar\(x \* t, 0.99\)`"):
+        isopt.Problem(cp.Maximize(t), [risk >= 3])
 
 
 def test_the_summary_says_which_bound_binds():

@@ -209,4 +209,4 @@ def test_an_executor_and_a_checkpoint_change_nothing(tmp_path):
 def test_a_textbook_method_refuses_limits():
     problem, *_ = stated(MODELS["a cap on risk"])
     with pytest.raises(isopt.ModelError, match="limit"):
-        problem.solve(method=isopt.DualAveraging(1.0), samples=1000)
+        problem.solve(method=isopt.DualAveraging(1.0, 1.0), samples=1000)
