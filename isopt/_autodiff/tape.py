@@ -111,7 +111,8 @@ class Tape:
         if isinstance(expression, cp.Variable | cp.Parameter):
             return _Scaled(self._leaves[expression.id])
         if hasattr(expression, "_rule"):  # one of isopt's own atoms
-            return self._apply(*expression._rule(), expression)
+            rule, args = expression._rule()
+            return self._apply(rule, args, expression)
         kind = type(expression)
         if kind.__name__ not in ATOMS or not kind.__module__.startswith("cvxpy."):
             raise ModelError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from isopt._evaluation.outputs import Output, combined_gradients, combined_values, jacobian
 from isopt._evaluation.program import Stream, View
-from isopt._evaluation.tails import counted
+from isopt._evaluation.tails import counted, smoothings
 from isopt._sampling import weighting
 from isopt._sampling.adaptation import natural_gradient
 from isopt._sampling.adaptation.importance import Importance
@@ -72,6 +72,7 @@ class Summary:
     sizes: Moments  # of the stream's gradient, in the importance's columns
     value_sizes: Moments
     score: natural_gradient.Score | None  # on mu, from the first draws alone
+    smoothings: Array | float = 0.0  # what the view's bands would add; see `tails.smoothings`
 
     def __add__(self, other: Summary) -> Summary:
         return Summary(
@@ -80,6 +81,7 @@ class Summary:
             self.sizes + other.sizes,
             self.value_sizes + other.value_sizes,
             self.score + other.score if self.score and other.score else self.score,
+            self.smoothings + other.smoothings,
         )
 
 
@@ -115,10 +117,18 @@ def summarise(
     if mu is not None:
         sizes = np.hypot(norms, importance.value * losses[:, 0])
         score = natural_gradient.score(stream.blocks, draws, sizes, mu)
+    added = [
+        smoothings(term, output, window, view.bands[entries], ratios, columns)
+        for term, output, window, entries in zip(
+            stream.terms, raw, view.windows, stream.entries, strict=True
+        )
+        if view.bands is not None
+    ]
     return Summary(
         np.vstack(jacobians),
         np.concatenate(value_sums),
         Moments.of(ratios @ vectors, norms, ratios),
         Moments.of(ratios @ losses, np.abs(losses[:, 0]), ratios),
         score,
+        0.0 if view.bands is None else np.concatenate(added, axis=1),
     )

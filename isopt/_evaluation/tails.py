@@ -4,17 +4,21 @@ A CVaR is a mean of hinges (Rockafellar and Uryasev, 2000). A probability is cou
 gradient is a kernel average over the edge of the tail (Hong, 2009). That gradient is too noisy to
 take differences of, so a hinge stands in wherever the solver wants a curvature: for an exponential
 tail the two have the same one.
+
+A CVaR's gradient and a probability's value jump at the edge of the tail. The integral of the same
+kernel takes the jump out, at the price of a bias that a second, wider band shows.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from isopt._evaluation.outputs import Output
+from isopt._evaluation.outputs import Output, jacobian
 from isopt._evaluation.program import Program, Term, Window
 from isopt._types import Array, Mask
 
 FAINT = 0.1  # of the expected density: a lower measure of it is an empty band, not a fact
+WIDTHS = (1.0, 2.0)  # in bands: the smoothing that is used, and the one that shows its bias
 
 
 def hinged(term: Term, output: Output, window: Window | None = None) -> Output:
@@ -37,6 +41,34 @@ def counted(term: Term, output: Output, window: Window | None) -> Output:
     excess, unit = output.values - window.anchor, _unit(term, window)
     slopes = _kernel(excess / window.band) * (unit / window.band)
     return output.scaled(term, unit * beyond(term, excess), slopes)
+
+
+def smoothings(
+    term: Term, output: Output, window: Window | None, bands: Array, ratios: Array, columns: int
+) -> Array:
+    """What smoothing over each of `WIDTHS` adds to the weighted sums of `counted`.
+
+    Its shape is (widths, entries, 1 + columns): each value, and then its gradient.
+    """
+    added = np.zeros((len(WIDTHS), term.size, 1 + columns))
+    if term.tail is None or output.values is None or not bands.any():
+        return added
+    near = np.flatnonzero((np.abs(output.values) < WIDTHS[-1] * bands).any(axis=1))
+    excess = output.values[near]
+    z = np.divide(excess, bands, out=np.full_like(excess, np.inf), where=bands > 0)
+    steps = _step(z / np.reshape(WIDTHS, (-1, 1, 1))) - beyond(term, excess)
+    steps *= ratios[near, None] * (bands > 0)
+    if term.chance:
+        added[..., 0] = 0.0 if window is None else steps.sum(axis=1) * _unit(term, window)
+        return added
+    parts = [part.take(near, axis=0) for part in output.gradients]
+    for total, slopes in zip(added, steps / term.tail.probability, strict=True):
+        if term.pattern is None:
+            sums = [slopes[:, 0] @ part for part in parts]
+        else:
+            sums = [np.einsum("ij,ij->j", slopes[:, term.pattern.entries], parts[0])]
+        total[:, 1:] = jacobian(term, sums, columns)
+    return added
 
 
 def beyond(term: Term, excess: Array) -> Mask:
@@ -81,3 +113,10 @@ def _kernel(z: Array) -> Array:
     """The biweight kernel of fourth order, whose bias falls as that power of the band."""
     squares = np.minimum(z * z, 1.0)
     return 105 / 64 * (1 - squares) ** 2 * (1 - 3 * squares)
+
+
+def _step(z: Array) -> Array:
+    """The integral of `_kernel`."""
+    z = z.clip(-1.0, 1.0)
+    squares = z * z
+    return 0.5 + z * (105 + squares * (squares * (147 - 45 * squares) - 175)) / 64

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.stats import qmc
 
+from isopt._sampling.laws.scipy_internals import sobol_generators
 from isopt._types import Array
 
 Digits = NDArray[np.uint32]
@@ -126,9 +127,8 @@ def _sobol(columns: int) -> tuple[Digits, Digits]:
     """The generators of a scrambled Sobol sequence, and its first points.
 
     All nets share the scramble: errors have light tails over shifts, but heavy ones over scrambles.
-    SciPy's public way to a distant point walks there, so the generators are read from the engine.
     """
-    generators = qmc.Sobol(columns, bits=BITS, rng=0)._sv.astype(np.uint32)
+    generators = sobol_generators(columns, BITS)
     head = np.zeros((columns, CACHED_ROWS), np.uint32)
     _double(head, 1, generators)
     return generators, head

@@ -19,6 +19,7 @@ from isopt._sampling.adaptation.natural_gradient import Score
 from isopt._sampling.noise import Net
 from isopt._solver.dual_averaging import Iterate
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.smooth import edges
 from isopt._types import Array, Mask
 
 STEP, DECAY = 0.5, 0.55  # stable in a metric that is four times too soft; the paper's decay
@@ -29,6 +30,7 @@ OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts 
 RETREATS = 4  # in an epoch, each of which stiffens the metric by `STIFFENING`
 STIFFENING = 4.0
 EARLY = 4  # steps within which a retreat wastes little; `TRUST` contains the later ones
+LOOKS = (0, 1, 3)  # steps before which the nets are lined up again, as the point still moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +38,21 @@ class Record:
     """One step's measurements, with a leading axis over its nets."""
 
     point: Array
-    gradients: Array  # (nets, terms, sampled columns)
-    values: Array  # (nets, terms)
+    gradients: Array  # (nets, entries, sampled columns)
+    values: Array  # (nets, entries)
+    # What those two would gain with no smoothing, and with the wider band. Values come first.
+    changes: Array | None = None  # (2, nets, entries, 1 + sampled columns)
 
     @classmethod
     def of(cls, point: Array, rows: int, found: list[list[Summary]]) -> Record:
         """From each stream's summary on each net of so many rows."""
-        gradients = np.array([np.vstack([s.gradients for s in net]) for net in found])
-        values = np.array([np.hstack([s.values for s in net]) for net in found])
-        return cls(point, gradients / rows, values / rows)
+        gradients = np.array([np.vstack([s.gradients for s in net]) for net in found]) / rows
+        values = np.array([np.hstack([s.values for s in net]) for net in found]) / rows
+        if not np.ndim(found[0][0].smoothings):
+            return cls(point, gradients, values)
+        used, wide = np.stack([np.hstack([s.smoothings for s in net]) for net in found], 1) / rows
+        changes = np.array([-used, wide - used])
+        return cls(point, gradients + used[..., 1:], values + used[..., 0], changes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +85,7 @@ class Epoch:
     retreats: int = 0
     pace: Kesten = Kesten()
     mu_pace: Kesten = Kesten()
+    bands: Array | None = None  # of each entry; None until a look at the edges has found a use
 
     @classmethod
     def begin(cls, run: Run, incumbent: Incumbent, rows: int, steps: int, bold: bool) -> Epoch:
@@ -128,12 +137,27 @@ def gradient_of(run: Run, record: Record) -> Array:
     return total
 
 
+def with_edges(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Epoch]:
+    """With samplers and bands for the epoch's present point, if it is time for another look."""
+    count = len(epoch.records)
+    if count not in LOOKS or (count and epoch.bands is None):
+        return incumbent, epoch
+    found = edges.measure(run, replace(incumbent, point=epoch.theta.point), epoch.rows, key)
+    if found is None:
+        return incumbent, epoch
+    bands = epoch.bands if count else found[1]
+    return replace(incumbent, samplers=found[0]), replace(epoch, bands=bands)
+
+
 def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Epoch]:
     """One step of theta and of mu. The incumbent's metric stiffens if the last was taken back."""
     theta, metric = epoch.theta, incumbent.metric
     nets = [Net((*key, index), epoch.rows) for index in range(NETS)]
+    program = run.program
+    if epoch.bands is not None and epoch.bands.any():
+        program = replace(program, bands=epoch.bands)
     found = run.evaluator.summaries(
-        run.program, theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
+        program, theta.point, incumbent.samplers, epoch.mu.point, epoch.importance, nets
     )
     record = Record.of(theta.point, epoch.rows, found)
     gradient = gradient_of(run, record)

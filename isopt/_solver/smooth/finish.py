@@ -67,6 +67,8 @@ class Smooth:
                 Smooth(epoch, self.about, True, last, review.better(self.best, last)),
                 "reviewed",
             )
+        if budget.affords(run, 2 * rows):
+            incumbent, epoch = epochs.with_edges(run, incumbent, epoch, (*key, NETS))
         if not budget.affords(run, rows):
             return Step(incumbent, self, "done")
         incumbent, epoch = epochs.step(run, incumbent, epoch, key)
@@ -100,7 +102,7 @@ class Smooth:
             return Step(incumbent, self, "done")
         if found and found.lost and schedule.available(run, incumbent) > last.rows / SUSPECT:
             return Step(replace(incumbent, batch=NETS * self.epoch.rows), self, "lost")
-        # A new epoch discards this one's draws, which pays if it is much longer or they are suspect.
+        # A new epoch discards these draws, which pays if it is much longer or they are suspect.
         if last.unsettled:
             renew = rows >= last.rows * (SUSPECT if last.failed_checks else 1.0)
         else:

@@ -9,7 +9,8 @@ from scipy import special
 
 from isopt._sampling import weighting
 from isopt._solver.smooth.epoch import NETS
-from isopt._solver.smooth.newton import RISK, Newton
+from isopt._solver.smooth.newton import Newton
+from isopt._solver.smooth.replications import RISK
 from isopt._types import Array
 
 MISJUDGED = 0.02  # the share of a Newton step by which the curvature may be off, noise aside

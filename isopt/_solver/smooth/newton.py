@@ -15,10 +15,9 @@ from isopt._projection.projector import Infeasible
 from isopt._sampling import weighting
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.probes import NIL, rows_about
-from isopt._solver.smooth.replications import Replications
+from isopt._solver.smooth.replications import RISK, Replications
 from isopt._types import Array, Mask
 
-RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a kink or for a slope
 FLAT = 1e-7  # curvature below this share of the metric's is none
 RADII = 4.0  # a step of more probe radii than this leaves the region that was measured
 
@@ -79,7 +78,7 @@ class Newton:
             self.move = self.move * (RADII / max(self.length, whole))
 
     def normal(self, excesses: Array) -> Array:
-        """The cheapest moves that keep the decided rows tight, if their left sides rise by these."""
+        """The cheapest moves that keep the decided rows tight, if their left sides so rise."""
         ease, rows = np.where(self.flat, FLAT**-0.5, 1.0), self.rows[self.decided]
         lengths = weighting.norms(rows * ease)
         inverse = np.linalg.pinv(rows * ease / lengths[:, None], rcond=NIL)

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
+from isopt._evaluation.program import Program
 from isopt._evaluation.run import Run
 from isopt._evaluation.tails import normalised
 from isopt._sampling import weighting
 from isopt._solver.limits.subproblem import thresholds
-from isopt._solver.smooth.epoch import NETS, Epoch
+from isopt._solver.smooth.epoch import NETS, Epoch, Record
 from isopt._types import Array, Mask
 
 # Balanced draws make a smooth value so exact that a sliver which no net hit would show. Its
 # standard error is therefore at least that of this many of the heaviest draw.
 UNSEEN = 1.0
+RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a bias, a kink or a slope
+# A band's bias is a fifteenth of what doubling it changes where the density is smooth, and a third
+# where the density has a corner. Its standard error is taken as this share.
+BIAS = 0.4
 ASTRAY = 20.0  # the most that a pinned threshold's tail is taken to be too large or too small by
 MISPLACED = 0.2  # of the move that then places it, since the tail is not quite exponential
 
@@ -34,11 +40,7 @@ class Replications:
         program, self.centre, records = run.program, epoch.average, epoch.records
         self.points = [record.point for record in records]
         self.offsets = np.repeat(np.array(self.points) - self.centre, NETS, axis=0)
-        values, self._gradients = normalised(
-            program,
-            np.concatenate([record.values for record in records]),
-            np.concatenate([record.gradients for record in records]),
-        )
+        values, self._gradients = _entries(run.program, records)
         slopes, offsets = self._gradients.mean(axis=0), self.offsets[:, : program.sampled]
         self.slopes = np.pad(slopes, ((0, 0), (0, self.centre.size - program.sampled)))
         # On a parabola the path adds half of this to the mean, and at a kink up to all of it.
@@ -81,3 +83,23 @@ class Replications:
         change = spreads * np.where(convex, np.log(share) + 1 - share, 0.0)
         self.values[entries] += change
         self.rest[entries] = np.hypot(self.rest[entries], MISPLACED * change)
+
+
+def _entries(program: Program, records: tuple[Record, ...]) -> tuple[Array, Array]:
+    """Each net's values and gradients, with any bias from smoothing counted in their scatter.
+
+    An entry that smoothing has clearly changed has no smooth density, and is taken without it.
+    """
+    values = np.concatenate([record.values for record in records])
+    gradients = np.concatenate([record.gradients for record in records])
+    if changes := [record.changes for record in records if record.changes is not None]:
+        (plain, wide), count = np.concatenate(changes, axis=1), len(values)
+        mean, error = plain.mean(axis=0), plain.std(axis=0, ddof=1) / np.sqrt(count)
+        error *= -special.stdtrit(count - 1, RISK / plain[0].size)
+        ratios = np.divide(np.abs(mean), error, out=1e3 * (mean != 0), where=error > 0)
+        evidence = ratios.max(axis=1, keepdims=True)
+        rough = evidence > 1
+        bias = np.where(rough, mean / np.maximum(evidence, 1) ** 2, BIAS * wide.mean(axis=0))
+        added = rough * plain + np.multiply.outer(np.resize([1, -1], count), bias) * count**0.5
+        values, gradients = values + added[..., 0], gradients + added[..., 1:]
+    return normalised(program, values, gradients)
