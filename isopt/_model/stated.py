@@ -55,6 +55,9 @@ class Mean(Expectation):
             simulated=any(isinstance(node, Response) for node in inner),
             polyhedral=self._violation is not None,
         )
+        if self._violation is not None:
+            own = _taped(replace(term, name=f"violation {self.id}"), self._violation)
+            term = replace(term, violation=own)
         parts = self._summands and self._reading(term, *self._summands)
         whole = self._reading(term, self._loss, self._tape)
         return replace(whole, mean=self._mean_draw, summands=parts)
@@ -236,4 +239,4 @@ def _oracle(term: Term, function: Callable[..., Any]) -> Any:
     """A tape's function, whose second stages' faults name their draw and their term."""
     if not term.polyhedral:
         return function
-    return partial(naming_draws, function, term.name)
+    return partial(naming_draws, function, (term.violation or term).name)

@@ -63,7 +63,7 @@ class Reduction:
         inner = sorted(filter(self._is_inner, problem.variables()), key=lambda v: v.id)
         self.names = _stated_names(inner, partial.opt_vars)
         self.sign = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
-        self.variables: dict[int, cp.Variable] = {}
+        self.variables: dict[int, cp.Variable] = {}  # twins, without the attributes
         self.bounds: dict[int, tuple[Array, Array]] = {}
         self.rows: list[Part] = []
         for variable in inner:
@@ -103,7 +103,7 @@ class Reduction:
                 + (", and bound the variable." if attribute in ("integer", "boolean") else ".")
             )
         ends = [np.full(variable.size, -np.inf), np.full(variable.size, np.inf)]
-        self.variables[variable.id] = variable
+        self.variables[variable.id] = cp.Variable(variable.shape, variable.name(), variable.id)
         for side, end in enumerate(given.get("bounds", ())):
             if isinstance(end, cp.Expression):
                 self._constrain(
@@ -175,7 +175,7 @@ class Reduction:
         if not self._holds_inner(node):
             return None, node
         if isinstance(node, cp.Variable):
-            return node, None
+            return self.variables[node.id], None
         if isinstance(node, (*PRODUCTS, DivExpression)):
             return self._product(node, label)
         linear, offsets = zip(*(self._split(arg, label) for arg in node.args), strict=True)

@@ -162,7 +162,7 @@ def naming_draws(oracle: Callable[..., Any], term: str, *arguments: Any) -> Any:
         return oracle(*arguments)
     except Fault as fault:
         draw = np.array(arguments[-1][fault.row])[()]
-        shown = np.array2string(np.asarray(draw), precision=6, threshold=12)
+        shown = np.array2string(np.asarray(draw), threshold=12, formatter={"all": "{:g}".format})
         error = fault.kind(f"{fault.problem} at the draw {shown}. {fault.remedy}", draw=draw)
         if isinstance(error, InfeasibleStage):
             error.term = term
