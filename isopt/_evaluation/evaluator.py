@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import functools
 import itertools
-import operator
+import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from isopt._evaluation.moments import Summary, summarise
+from isopt._evaluation import tasks
+from isopt._evaluation.moments import Summary
 from isopt._evaluation.oracle import Key, Kind, Query, answer, grain_of
 from isopt._evaluation.outputs import Output, joined
-from isopt._evaluation.program import Program, Stream, View, Window
+from isopt._evaluation.program import Program, Stream, Window
 from isopt._evaluation.tails import hinged
+from isopt._evaluation.tasks import Chunk, Sum, Task
+from isopt._evaluation.threads import Threads, blas_for, is_native
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.noise import Net
@@ -26,7 +29,8 @@ from isopt._types import Array
 CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the second cache
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
 CHUNK_ARRAYS = 8  # about as many as are alive at once
-SCORE_ROWS = 384  # of a net teach mu, for each entry: the net then lines up with the tail
+TASK_CHUNKS = 16  # at most: a task then dwarfs its round trip, yet Ctrl-C does not wait long
+BUSY = 0.75  # of the workers' time; if whole chunks would fill less, their rows are shared out
 
 Outputs = list[Output]  # for each term of a stream
 
@@ -42,41 +46,12 @@ class Workers(Protocol):
         """[function(streams, task) for task in tasks]."""
 
 
-@dataclass(frozen=True, eq=False)
-class Chunk:
-    """Some rows of a net, to be drawn, evaluated and summarised."""
-
-    stream: int
-    view: View
-    point: Array
-    sampler: Sampler
-    mu: Array
-    importance: Importance
-    net: Net
-    start: int
-    stop: int
-
-
-def _summarise(
-    streams: Sequence[Stream], chunk: Chunk, ask: Callable[[Query], Outputs] | None = None
-) -> Summary:
-    ask = ask or functools.partial(answer, streams)
-    stream = streams[chunk.stream]
-    draws = sampling.draw(
-        stream.blocks, chunk.sampler, chunk.mu, chunk.net, chunk.start, chunk.stop
-    )
-    grain = grain_of(chunk.stop - chunk.start)
-    key, windows = chunk.net.key, chunk.view.windows
-    query = Query(chunk.stream, "both", chunk.point, draws.values, key, grain, chunk.start, windows)
-    mu = chunk.mu if chunk.start < SCORE_ROWS * chunk.mu.size else None
-    return summarise(stream, chunk.view, draws, ask(query), chunk.importance, mu)
-
-
 class Evaluator:
     """Evaluates the program's streams. No choice of workers changes what it returns."""
 
     def __init__(self, program: Program, workers: Workers | None = None) -> None:
         self.program, self.workers = program, workers
+        self._threads = Threads(program.streams)
         self.rows = 0  # no oracle has been asked for more
         self._began, self._rows_since = time.monotonic(), 0
         width = max(program.sampled, 1, *(sampling.width(s.blocks) for s in program.streams))
@@ -114,8 +89,8 @@ class Evaluator:
         windows: tuple[Window | None, ...],
     ) -> Outputs:
         """What the stream's oracles return for these draws. The caller counts the rows."""
-        grain = grain_of(len(values[0]))
-        return self._ask(Query(stream, kind, point, values, key, grain, 0, windows))
+        grain = grain_of(self.program.streams[stream], len(values[0]))
+        return self._ask([Query(stream, kind, point, values, key, grain, 0, windows)])[0]
 
     def outputs(
         self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key
@@ -135,36 +110,62 @@ class Evaluator:
     ) -> list[list[Summary]]:
         """For each net, a summary for each stream, under this program's weights and windows."""
         self.spend(sum(net.rows for net in nets))
-        groups = []
-        for net, (index, sampler) in itertools.product(nets, enumerate(samplers)):
-            own, size = Net((*net.key, index), net.rows), min(self.chunk, net.rows)
-            starts, view = range(0, net.rows, size), program.view(index)
-            groups.append(
-                [
-                    Chunk(index, view, point, sampler, mu, importance, own, s, s + size)
-                    for s in starts
-                ]
-            )
-        chunks = [chunk for group in groups for chunk in group]
-        if self.workers is not None and len(chunks) >= self.workers.count:
-            parts = iter(self.workers.map(_summarise, chunks))
-        else:  # any workers then share out the rows of each chunk
-            parts = (_summarise(self.program.streams, chunk, self._ask) for chunk in chunks)
-        sums = [functools.reduce(operator.add, (next(parts) for _ in group)) for group in groups]
-        return [sums[start : start + len(samplers)] for start in range(0, len(sums), len(samplers))]
+        found = []
+        for index, sampler in enumerate(samplers):
+            chunks = [
+                Chunk(place, Net((*net.key, index), net.rows), start, start + size)
+                for place, net in enumerate(nets)
+                for size in [min(self.chunk, net.rows)]
+                for start in range(0, net.rows, size)
+            ]
+            task = Task(index, program.view(index), point, sampler, mu, importance, chunks)
+            found.append([total.summary for total in tasks.merged(self._sums(task))])
+        return list(map(list, zip(*found, strict=True)))
 
-    def _ask(self, query: Query) -> Outputs:
-        streams = self.program.streams
-        idle = query.kind == "value" and not any(term.value for term in streams[query.stream].terms)
+    def close(self) -> None:
+        """End the threads that it has started."""
+        self._threads.close()
+
+    def _sums(self, task: Task) -> Iterable[Sum]:
+        streams, chunks, workers = self.program.streams, task.chunks, self.workers
+        stream, count = streams[task.stream], len(chunks)
+        if workers is None:
+            short = chunks[0].stop < self.chunk or count < 2
+            if short or self._threads.count < 2 or not is_native(stream):
+                return tasks.perform(streams, task)
+            workers = self._threads
+        elif count < BUSY * workers.count * math.ceil(count / workers.count):
+            with blas_for([stream]):
+                draws, queries = zip(*(task.drawn(stream, chunk) for chunk in chunks), strict=True)
+                outputs = self._ask(queries)
+                return list(map(functools.partial(task.summed, stream), chunks, draws, outputs))
+        parts = min(count, workers.count * math.ceil(count / (workers.count * TASK_CHUNKS)))
+        ends = [count * part // parts for part in range(parts + 1)]
+        shares = [replace(task, chunks=chunks[a:b]) for a, b in itertools.pairwise(ends)]
+        return itertools.chain.from_iterable(workers.map(tasks.perform, shares))
+
+    def _ask(self, queries: Sequence[Query]) -> list[Outputs]:
+        """Queries of one kind to one stream, whose rows any workers share out in one round."""
+        streams, kind = self.program.streams, queries[0].kind
+        idle = kind == "value" and not any(term.value for term in streams[queries[0].stream].terms)
         if self.workers is None or idle:
-            return answer(streams, query)
-        size = query.grain * -(-query.rows // (query.grain * self.workers.count))
-        shares = [
-            replace(
-                query,
-                values=tuple(block[start : start + size] for block in query.values),
-                offset=query.offset + start,
-            )
-            for start in range(0, query.rows, size)
-        ]
-        return list(map(joined, zip(*self.workers.map(answer, shares), strict=True)))
+            return [answer(streams, query) for query in queries]
+        count, grains = self.workers.count, [query.grains for query in queries]
+        size = math.ceil(sum(grains) / count)
+        shares: list[list[Query]] = [[] for _ in range(math.ceil(sum(grains) / size))]
+        owners = []
+        for owner, (query, first) in enumerate(zip(queries, np.cumsum([0, *grains]), strict=False)):
+            ends = sorted({0, query.grains, *range(-first % size, query.grains, size)})
+            for start, stop in itertools.pairwise(ends):
+                shares[(first + start) // size].append(query.part(start, stop))
+                owners.append(owner)
+        replies = itertools.chain.from_iterable(self.workers.map(_answers, shares))
+        pieces: list[list[Outputs]] = [[] for _ in queries]
+        for owner, reply in zip(owners, replies, strict=True):
+            pieces[owner].append(reply)
+        return [list(map(joined, zip(*own, strict=True))) for own in pieces]
+
+
+def _answers(streams: Sequence[Stream], queries: Sequence[Query]) -> list[Outputs]:
+    with blas_for([streams[queries[0].stream]]):
+        return [answer(streams, query) for query in queries]

@@ -18,9 +18,9 @@ Kind = Literal["grad", "value", "both", "rows", "summands"]
 Oracle = Literal["grad", "value", "joint"]
 Key = tuple[int, ...]  # names a batch: the seed, the step, and its place in the step
 
-# A batch is cut into at most this many grains, of at least this many rows. Workers get whole
-# grains and an oracle's own noise is seeded by the grain, so no split changes an answer.
-GRAINS, LEAST_GRAIN = 32, 4
+# Workers get whole grains of a batch, so that no split changes an answer.
+LEAST_GRAIN = 4  # rows, as BLAS takes them: it may round those of a shorter block differently
+NOISY_GRAINS = 32  # at most, where an oracle takes an `rng`: each costs a call and a seeding
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,20 @@ class Query:
     def rows(self) -> int:
         return len(self.values[0])
 
+    @property
+    def grains(self) -> int:
+        return -(-self.rows // self.grain)
 
-def grain_of(rows: int) -> int:
-    return max(LEAST_GRAIN, rows // GRAINS)
+    def part(self, start: int, stop: int) -> Query:
+        """The query of those grains alone."""
+        rows = slice(start * self.grain, stop * self.grain)
+        values = tuple(block[rows] for block in self.values)
+        return replace(self, values=values, offset=self.offset + rows.start)
+
+
+def grain_of(stream: Stream, rows: int) -> int:
+    noisy = any(term.noisy for term in stream.terms)
+    return max(LEAST_GRAIN, rows // NOISY_GRAINS if noisy else 0)
 
 
 def answer(streams: Sequence[Stream], query: Query) -> list[Output]:

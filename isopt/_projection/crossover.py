@@ -23,7 +23,7 @@ def crossover(polyhedron: Polyhedron, face: Face, rows: Index, slack: Array, y: 
         y: Multipliers for all rows. They are changed in place, to vanish on the rows left out.
     """
     weights = dependence(polyhedron, face, rows)
-    involved = weights.any(axis=0).nonzero()[0]
+    involved = np.flatnonzero(weights.any(axis=0))
     working = face.working.copy()
     working[involved] = False
     # The last place is for the row whose turn it is.

@@ -95,8 +95,9 @@ def write(path: Path, portable: Mapping[str, Any], state: Any = None) -> None:
             np.savez(file, json=_text(header), **members)
             file.flush()
             os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            shutil.copymode(path, scratch)
+        if path.exists():
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, scratch)
         os.replace(scratch, path)
 
 

@@ -42,7 +42,7 @@ def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
         return [dtype, filled[dtype] - array.size, array.shape, order]
 
     def node(value: Any) -> list[Any]:
-        kind = type(value)
+        kind: Any = type(value)
         if kind is np.ndarray:
             return ["array", *place(value)]
         if (fields := _fields(kind)) is not None:

@@ -20,11 +20,12 @@ from isopt._evaluation.run import Run
 from isopt._evaluation.tails import hinged
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling import sampler as sampling
-from isopt._sampling.blocks import Block, Chosen, Table
+from isopt._sampling.blocks import Block, Chosen, Law, Table, target
 from isopt._sampling.noise import Net
 from isopt._types import Array
 
 ROWS = 8  # in the stored batch: enough to tell two laws or two oracles apart
+FAR_ROWS, FAR_SCORE = 256, 5.0  # a law alone costs no rows, and is read this finely, this far out
 RELATIVE = 1e-9  # far above round-off, and far below any change that a user makes
 FLOOR = 1e-14  # of an array's largest entry, for entries that are zero but for round-off
 
@@ -44,6 +45,7 @@ PARTS = {
     "start": "the start",
     "smooth": "the exact part of the objective",
     "smooth_limits": "the exact part of the limits",
+    "laws": "the tails of the sources' draws",
     "oracles": "the sources' draws or the oracles' output on a stored batch",
     "excesses": "a loss's values on a stored batch",
 }
@@ -97,6 +99,8 @@ def of_functions(run: Run, point: Array, mu: Array) -> dict[str, Any]:
         "smooth": None if exact.smooth_gradient is None else exact.smooth_gradient(point),
         "smooth_limits": limits and (limits.exact_value(point), _slopes(limits, point)),
     }
+    laws = (target(block) for blocks in run.program.blocks for block in blocks)
+    parts["laws"] = tuple(_tails(law) for law in laws if isinstance(law, Law))
     oracles: list[Array] = []
     excesses: list[Array] = []
     run.evaluator.spend(ROWS)
@@ -136,6 +140,13 @@ def _same(a: Any, b: Any) -> bool:
         return np.allclose(a, b, rtol=RELATIVE, atol=floor, equal_nan=True)
     whole = str | int | np.integer | None
     return isinstance(a, whole) and isinstance(b, whole) and bool(a == b)
+
+
+def _tails(law: Law) -> Array:
+    """Draws far out, since a plain batch cannot tell laws that differ only in rare events."""
+    waves = np.sin(np.outer(np.arange(1.0, FAR_ROWS + 1), 1 + _irregular(law.scores)))
+    with np.errstate(all="ignore"):
+        return law.from_scores(FAR_SCORE * waves).reshape(FAR_ROWS, -1).sum(axis=0)
 
 
 def _limits(limits: Limits) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,9 @@ from isopt._errors import ModelError, OracleError
 from isopt._evaluation.evaluator import Evaluator
 from isopt._evaluation.program import Program
 from isopt._evaluation.run import Run
+from isopt._evaluation.threads import blas_for
 from isopt._inference.outcome import Outcome
+from isopt._projection.metric import DENSE_LIMIT
 from isopt._projection.projector import Projector
 from isopt._runtime import fingerprint, workers
 from isopt._runtime.checkpoint import Checkpoint
@@ -73,7 +75,7 @@ def solve(
         checkpoint.claim(fingerprint.of_call(program, *call))
 
     cost = program.cost
-    evaluator = Evaluator(program, workers.connect(options.executor, program.streams))
+    evaluator = Evaluator(program, workers.connect(options.executor, program.streams, deadline))
     budget = (
         options.samples if cost == 1 or options.samples == math.inf else options.samples // cost
     )
@@ -83,7 +85,9 @@ def solve(
     stand = checkpoint.resume(run) if checkpoint else None
     spent = evaluator.rows * cost
     bar = Progress(options, describe or _counter(program), spent) if options.verbose else None
-    with bar or nullcontext():
+    # BLAS's threads gain nothing on small matrices, and spin on the cores that the nets need.
+    blas = blas_for(program.streams) if program.theta.size <= DENSE_LIMIT else nullcontext()
+    with bar or nullcontext(), blas, closing(evaluator):
         return _Driver(method, run, starts, stand, checkpoint, bar, watch).drive()
 
 

@@ -8,6 +8,7 @@ again with them. So no worker holds anything that the run would miss.
 from __future__ import annotations
 
 import contextlib
+import copy
 import pickle
 import threading
 import traceback
@@ -17,6 +18,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from isopt._errors import ModelError, OracleError
 from isopt._evaluation.program import Stream
@@ -90,16 +92,18 @@ def _pickles(value: Any) -> bool:
 def attempt(work: Callable[..., Any], *arguments: Any) -> Any:
     """`work(*arguments)`, or the Failure that it ends in."""
     try:
-        return work(*arguments)
+        with np.errstate(all="ignore"):  # as in the solver, which judges what comes of it
+            return work(*arguments)
     except KeyboardInterrupt:  # a terminal sends Ctrl-C to the workers too
         return Failure(KeyboardInterrupt())
     except BaseException as error:
-        if isinstance(error, OracleError):
-            message, point, draw, cause = str(error), error.point, error.draw, error.__cause__
+        if isinstance(error, OracleError):  # the solver recovers from some kinds
+            sent, cause = copy.copy(error), error.__cause__
         else:
-            message, point, draw, cause = f"A worker raised {error!r}.", None, None, error
+            sent, cause = OracleError(f"A worker raised {error!r}."), error
         remote = "".join(traceback.format_exception(cause or error)).rstrip()
-        return Failure(OracleError(f"{message}\n\nOn the worker:\n{remote}", point, draw), cause)
+        sent.args = (f"{sent}\n\nOn the worker:\n{remote}",)
+        return Failure(sent, cause)
 
 
 def serve(job: Job) -> Any:

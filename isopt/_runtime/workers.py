@@ -3,34 +3,44 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
+import time
 import uuid
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
-from queue import SimpleQueue
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from isopt._errors import ModelError, OracleError
 from isopt._runtime.options import is_dask_client
 from isopt._runtime.remote import Failure, Function, Job, Missing, Streams, attempt, pack, serve
 
+POLL = 0.25  # seconds between two looks at an executor that has not replied
+PATIENCE = 10.0  # seconds with no worker before the user is told: more than a restart takes
+RECOUNT = 1.0  # seconds between two counts of a cluster's workers
 
-def connect(executor: Any, streams: Streams) -> Pool | None:
+
+class OutOfTime(KeyboardInterrupt):
+    """The time limit has passed, and no worker is on the tasks. It ends a run as Ctrl-C does."""
+
+
+def connect(executor: Any, streams: Streams, deadline: float = math.inf) -> Pool | None:
     """The evaluator's workers. The executor is borrowed, and never shut down."""
     if executor is None:
         return None
     if isinstance(executor, ThreadPoolExecutor):
-        return Threads(executor, streams)
-    return Cluster(executor, streams) if is_dask_client(executor) else Processes(executor, streams)
+        return Threads(executor, streams, deadline)
+    return (Cluster if is_dask_client(executor) else Processes)(executor, streams, deadline)
 
 
 class Pool(ABC):
     """Maps a function over tasks. Subclasses say how one task travels."""
 
-    def __init__(self, executor: Any) -> None:
-        self._executor = executor
+    def __init__(self, executor: Any, streams: Streams, deadline: float) -> None:
+        self._executor, self._streams, self._deadline = executor, streams, deadline
         self.count = self._size()
 
     def map(self, function: Function, tasks: Iterable[Any]) -> list[Any]:
@@ -38,6 +48,8 @@ class Pool(ABC):
         pending: dict[Any, int] = {}
         try:
             replies = self._collect(function, list(tasks), pending)
+        except Warning:  # which the user has made an error
+            raise
         except Exception as error:
             if isinstance(error, BrokenExecutor):
                 pending.clear()  # it is failing them itself, and would trip over a cancelled one
@@ -69,7 +81,7 @@ class Pool(ABC):
             send(index, missed=False)
         for wanted in range(len(tasks)):
             while wanted not in replies:
-                futures = [done.get(), *(done.get() for _ in range(done.qsize()))]
+                futures = [self._next(done, pending), *(done.get() for _ in range(done.qsize()))]
                 for future, reply in zip(futures, self._fetch(futures), strict=True):
                     if isinstance(reply, Missing):
                         send(pending.pop(future), missed=True)
@@ -78,6 +90,36 @@ class Pool(ABC):
             if isinstance(replies[wanted], Failure):
                 return replies[wanted]
         return [replies[index] for index in range(len(tasks))]
+
+    def _next(self, done: SimpleQueue[Any], pending: Iterable[Any]) -> Any:
+        """The next future to end. A call that has begun is awaited, whatever the time."""
+        since, told = time.monotonic(), False
+        while True:
+            with contextlib.suppress(Empty):
+                return done.get(timeout=POLL)
+            now = time.monotonic()
+            if self._is_working(pending):
+                since = now
+            elif now >= self._deadline and done.empty():
+                self._announce("so the run ends at its `time_limit` with the result so far")
+                raise OutOfTime
+            elif now - since >= PATIENCE and not told:
+                told = True
+                self._announce("and the run is waiting for one. Ctrl-C gives the result so far")
+
+    def _announce(self, what: str) -> None:
+        warnings.warn(
+            f"The executor has no worker free for isopt's tasks, {what}. Add or restart workers.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    def _is_working(self, futures: Iterable[Any]) -> bool:
+        if any(future.running() or future.done() for future in futures):
+            return True
+        # Other executors need not mark the futures that have begun.
+        marks = isinstance(self._executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        return not marks and time.monotonic() < self._deadline + PATIENCE
 
     def _size(self) -> int:
         # Executors have no public size. A wrong guess costs speed, and never changes the answer.
@@ -98,10 +140,6 @@ class Pool(ABC):
 class Threads(Pool):
     """Workers that share this process's memory, so that nothing is pickled."""
 
-    def __init__(self, executor: Any, streams: Streams) -> None:
-        super().__init__(executor)
-        self._streams = streams
-
     def _submit(self, function: Function, task: Any, missed: bool) -> Any:
         return self._executor.submit(attempt, function, self._streams, task)
 
@@ -109,8 +147,8 @@ class Threads(Pool):
 class Processes(Pool):
     """Workers that may live anywhere. The first job for each of them carries the payload."""
 
-    def __init__(self, executor: Any, streams: Streams) -> None:
-        super().__init__(executor)
+    def __init__(self, executor: Any, streams: Streams, deadline: float) -> None:
+        super().__init__(executor, streams, deadline)
         self._payload = pack(streams)
         self._token = uuid.uuid4().hex
         self._sent = 0
@@ -127,11 +165,24 @@ class Processes(Pool):
 class Cluster(Processes):
     """The workers of a Dask Client. Dask itself runs a killed worker's jobs again."""
 
+    _counted = -math.inf
+
+    def map(self, function: Function, tasks: Iterable[Any]) -> list[Any]:
+        replies = super().map(function, tasks)
+        if time.monotonic() > self._counted + RECOUNT:  # a cluster may grow and shrink
+            with contextlib.suppress(Exception):  # the next task reports a lost scheduler
+                self.count = self._size()
+        return replies
+
+    def _is_working(self, futures: Iterable[Any]) -> bool:
+        return bool(self._executor.nthreads())
+
     def _size(self) -> int:
         if self._executor.status != "running":
             raise ModelError(
                 f"`executor` is a Dask Client that is {self._executor.status}. Pass a running one."
             )
+        self._counted = time.monotonic()
         return max(sum(self._executor.nthreads().values()), 1)
 
     def _dispatch(self, job: Job) -> Any:

@@ -24,18 +24,26 @@ def elastic(rng, size, count):
 @pytest.mark.parametrize("floor", [0.1, 1e-10])
 def test_an_extension_does_not_depend_on_earlier_ones(form, floor):
     rng = np.random.default_rng(0)
-    base = Projector(simplex(8, 0.4))
+    shape = simplex(8, 0.4)
+    wide = {count: np.c_[shape.A.toarray(), np.zeros((17, count))] for count in (1, 4)}
+    bases = {count: Projector(polyhedron(A, shape.b, 1)) for count, A in wide.items()}
     for count in rng.choice([1, 4], 40):
         rows, b = elastic(rng, 8, count)
-        old = np.c_[base.polyhedron.A.toarray(), np.zeros((17, count))]
-        whole = polyhedron(np.r_[old, rows], np.r_[base.polyhedron.b, b], 1)
+        whole = polyhedron(np.r_[wide[count], rows], np.r_[shape.b, b], 1)
         linear = np.r_[rng.normal(size=8), np.full(count, 3.0)]
         problem = linear, rng.normal(size=8 + count), random_metric(rng, 8 + count, floor)
-        found = base.extended(form(rows), b, count).minimise(*problem)
+        found = bases[count].extended(form(rows), b).minimise(*problem)
         assert_optimal(whole, *problem, found)
         np.testing.assert_allclose(
             found.point, Projector(whole).minimise(*problem).point, atol=1e-9
         )
+
+
+def test_an_added_row_may_be_an_equality():
+    extended = Projector(simplex(3, 1.0)).extended(np.eye(1, 3), np.array([0.6]), np.ones(1, bool))
+    found = extended.minimise(np.zeros(3), np.zeros(3), identity(3))
+    np.testing.assert_allclose(found.point, [0.6, 0.2, 0.2])
+    assert found.multipliers[-1] == pytest.approx(-0.4)
 
 
 def test_a_small_change_stays_on_the_last_face(monkeypatch):

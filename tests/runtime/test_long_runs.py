@@ -131,6 +131,7 @@ def test_a_broken_pool_leaves_a_run_that_resumes(unbroken, processes, path):
 
 
 @posix
+@pytest.mark.filterwarnings("ignore:The executor has no worker")  # a restart may be slow
 def test_dask_survives_the_death_of_its_only_worker(unbroken, tmp_path, start_method):
     dask = pytest.importorskip("dask")
     distributed = pytest.importorskip("distributed")

@@ -167,8 +167,8 @@ def test_ctrl_c_at_any_line(path):
         def trace(frame, event, _):
             if not frame.f_code.co_filename.endswith(("loop.py", "checkpoint.py", "archive.py")):
                 return None
-            if frame.f_code.co_name in ("visit", "<dictcomp>", "<listcomp>") or sys.exception():
-                return trace
+            if frame.f_code.co_name in ("visit", "<dictcomp>", "<listcomp>"):
+                return None
             if event == "line" and next(lines) == line:
                 caught.append(frame.f_code.co_name)
                 raise KeyboardInterrupt
