@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from isopt._errors import DomainError
+from isopt._errors import DomainError, InfeasibleStage
 from isopt._evaluation.program import Limits, Program
 from isopt._evaluation.run import Run
 from isopt._evaluation.tails import hinged
@@ -110,7 +110,10 @@ def of_functions(run: Run, point: Array, mu: Array) -> dict[str, Any]:
         oracles += draws
         try:
             raw = run.evaluator.raw(index, "both", point, draws, net.key, ())
-        except DomainError:  # the method will leave this point, or say why it cannot
+        except (
+            DomainError,
+            InfeasibleStage,
+        ):  # the method will leave this point, or say why it cannot
             continue
         outputs = list(map(hinged, stream.terms, raw))
         for term, output in zip(stream.terms, outputs, strict=True):
