@@ -24,6 +24,7 @@ from isopt._result.diagnosis import refuse_exact_conflict
 from isopt._result.result import Result
 from isopt._runtime.options import Options
 from isopt._solver.default import Default
+from isopt._solver.feasibility import with_feasibility_cuts
 from isopt._solver.method import Method
 from isopt._solver.start import WarmStart
 from isopt._solver.textbook.methods import DualAveraging, ProjectedSGD
@@ -187,7 +188,10 @@ class Problem:
         began = time.perf_counter()
         compiled = self._model.compile()
         theta, mu = starts(start, compiled)
-        chosen = Default(self._warm_start(theta)) if method is None else _textbook(method, compiled)
+        if method is None:
+            chosen = with_feasibility_cuts(Default(self._warm_start(theta)), compiled.program)
+        else:
+            chosen = _textbook(method, compiled)
         ready = time.perf_counter()
         result = drive(self._objective, compiled, chosen, (theta, mu), options, callback)
         outcome = result._outcome
