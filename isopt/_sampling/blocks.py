@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -29,6 +29,9 @@ class Law:
     atoms: Callable[[], tuple[Table, ...] | None] = _unknown
     support: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # broadcasts to one draw
     foreign: bool = False  # `from_scores` may call the law's own methods, which a user may write
+    # Where a draw is a row of a table plus a function of the scores, those two. A sampler that
+    # picks the row itself learns which rows matter, and no shift of the scores can do that.
+    parts: tuple[Table, Callable[[Array], Array]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,12 @@ class Chosen:
 
 
 Block = Law | Table | Chosen
+
+
+def tables_of(blocks: Iterable[Block]) -> list[Table]:
+    """The tables whose rows the default sampler picks, in order."""
+    found = (b.parts[0] if isinstance(b, Law) and b.parts else b for b in blocks)
+    return [block for block in found if isinstance(block, Table)]
 
 
 def target(block: Block | Samplers) -> Law | Table | None:

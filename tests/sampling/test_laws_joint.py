@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import isopt
-from isopt._model.copula import Copula
+from isopt import Copula
 from isopt._model.sources import block
 from isopt._sampling.laws import scipy_internals
 from isopt._sampling.laws.reading import read
