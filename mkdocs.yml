@@ -9,10 +9,18 @@ exclude_docs: |
 nav:
   - Start: index.md
   - Modelling: modelling.md
+  - Sources: sources.md
+  - Limits on risk: risk-limits.md
+  - Probabilities: probabilities.md
+  - Estimates and simulators: estimates.md
+  - Recourse: recourse.md
+  - Kinks and tables: kinks.md
   - Reading a result: results.md
   - Long runs: long-runs.md
+  - Checkpoints: checkpoints.md
+  - Coming from other tools: migrating.md
   - How it works: method.md
-  - Limits: limits.md
+  - What isopt cannot do: limits.md
   - Benchmarks: benchmarks.md
   - The paper: paper.md
   - Reference: reference.md

@@ -13,6 +13,7 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 THREADS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
 QUICK = {  # each study's arguments for a short run, if it has one
     "peers": ["--quick"],
+    "limits": ["--quick"],
     "size": ["--quick"],
     "syntax": ["--quick"],
     "stopping": ["--quick"],

@@ -80,8 +80,8 @@ def test_the_demo_agrees_with_the_closed_form(capsys):
 
     table = re.findall(r"(\w+) +([-\d.]+) +[-\d.]+ to +[-\d.]+ +([-\d.]+)", output)
     assert len(table) == 13
-    truth = {"NoDur": 0.25, "Telcm": 0.25, "Utils": 0.25, "CVaR": 0.105612}
-    truth |= {"Enrgy": 0.1327, "Hlth": 0.1040, "Chems": 0.0133}
+    truth = {"NoDur": 0.25, "Enrgy": 0.25, "Hlth": 0.25, "Return": 0.01087}
+    truth |= {"BusEq": 0.0608, "Utils": 0.1495, "Shops": 0.0397}
     for name, found, exact in table:
-        assert float(exact) == pytest.approx(truth.get(name, 0), abs=5e-5)
-        assert float(found) == pytest.approx(float(exact), abs=1e-5 if name == "CVaR" else 2e-3)
+        assert float(exact) == pytest.approx(truth.get(name, 0), abs=1e-4)
+        assert float(found) == pytest.approx(float(exact), abs=2e-6 if name == "Return" else 2e-3)

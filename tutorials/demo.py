@@ -1,4 +1,4 @@
-"""The portfolio of twelve industries with the least 99.9% CVaR, beside its closed form.
+"""The portfolio of twelve industries with the most return under a limit on its 99.9% CVaR.
 
 The data are the monthly returns of Kenneth R. French's 12 industry portfolios, from his Data
 Library, as the `linearmodels` package ships them. Run this with `make demo`.
@@ -18,7 +18,7 @@ INDUSTRIES = [
     *("NoDur", "Durbl", "Manuf", "Enrgy", "Chems", "BusEq"),
     *("Telcm", "Utils", "Shops", "Hlth", "Money", "Other"),
 ]
-LEVEL, CAP = 0.999, 0.25
+LEVEL, LIMIT, CAP = 0.999, 0.115, 0.25
 
 
 def french_returns():
@@ -29,12 +29,12 @@ def french_returns():
 
 
 def closed_form(mean, cov):
-    """The best weights and their CVaR. Under a normal law, CVaR is a cone program."""
+    """The best weights and their mean return. Under a normal law, CVaR is a cone program."""
     w = cp.Variable(len(mean), nonneg=True)
     multiple = stats.norm.pdf(stats.norm.ppf(LEVEL)) / (1 - LEVEL)
     risk = -mean @ w + multiple * cp.norm(np.linalg.cholesky(cov).T @ w)
-    problem = cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1, w <= CAP])
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    problem = cp.Problem(cp.Maximize(mean @ w), [cp.sum(w) == 1, w <= CAP, risk <= LIMIT])
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
     return w.value, problem.value
 
 
@@ -42,7 +42,8 @@ def main():
     data = french_returns()
     mean, cov = data[INDUSTRIES].mean().to_numpy(), data[INDUSTRIES].cov().to_numpy()
     print(
-        f"Least {LEVEL:.1%} CVaR of a month's loss: long only, at most {CAP:.0%} in an industry.\n"
+        f"The most mean return with a {LEVEL:.1%} CVaR of at most {LIMIT:.1%} a month:\n"
+        f"long only, and at most {CAP:.0%} in an industry.\n"
         "Returns are normal, fitted to Kenneth R. French's 12 industry portfolios "
         f"({data.dates.min():%Y} to {data.dates.max():%Y}).\n"
     )
@@ -50,18 +51,18 @@ def main():
     began = time.perf_counter()
     returns = isopt.Random(stats.multivariate_normal(mean, cov), name="returns")
     w = cp.Variable(len(INDUSTRIES), name="w", nonneg=True)
-    cap = w <= CAP
-    problem = isopt.Problem(cp.Minimize(isopt.cvar(-returns @ w, LEVEL)), [cp.sum(w) == 1, cap])
+    cap, limit = w <= CAP, isopt.cvar(-returns @ w, LEVEL) <= LIMIT
+    problem = isopt.Problem(cp.Maximize(isopt.mean(returns @ w)), [cp.sum(w) == 1, cap, limit])
     result = problem.solve(seed=0)
     seconds = time.perf_counter() - began
     print(result)
 
-    weights, risk = closed_form(mean, cov)
+    weights, gain = closed_form(mean, cov)
     binds = np.select([result.active(cap), result.active(w)], ["at the cap", "at zero"], "")
     names = [f"w[{index}]".ljust(6) + name for index, name in enumerate(INDUSTRIES)]
     rows = [
         *zip(names, result[w], *result.interval(w), weights, binds, strict=True),
-        ("CVaR", result.value, *result.interval(), risk, ""),
+        ("Return", result.value, *result.interval(), gain, ""),
     ]
     print(f"\n{'':11}{'isopt':>10}{'95% interval':>23}{'closed form':>14}")
     for name, value, low, high, exact, note in rows:

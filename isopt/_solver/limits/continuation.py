@@ -48,7 +48,8 @@ def eased(run: Run, search: Search) -> Run:
 def deepened(run: Run, search: Search, steady: bool) -> Search:
     """After a step on an eased run. The first level is solved; the others are only met."""
     solved = search.stationary > 0 or search.stage in ("settled", "unbounded")
-    late = run.evaluator.rows - search.began > SHARE * budget.total(run)
+    spent = run.evaluator.rows - search.began
+    late = spent > SHARE * (spent + budget.left(run))
     if not (solved or late or steady and search.level < ELITE):
         return search
     return replace(search, level=ELITE * search.level, stage="descending", stationary=0, setbacks=0)
