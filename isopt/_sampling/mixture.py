@@ -104,6 +104,7 @@ class Mixture:
         None  # a wide component at the origin, for what lies between the modes
     )
     explorer_share: float = 0.0
+    shaped: bool = False  # the modes were fitted with covariances of their own
 
     @cached_property
     def allotted(self) -> Array:

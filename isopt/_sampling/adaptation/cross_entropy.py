@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from isopt._sampling.adaptation import covariances
 from isopt._sampling.adaptation.clusters import MOST_MODES, Clusters, cluster, normalise
 from isopt._sampling.adaptation.modes import SHORT, Evidence, beside, estimate, temper
 from isopt._sampling.mixture import LAW_SHARE, Component, Mixture
@@ -29,6 +30,8 @@ EXPLORER_NATS = 7.0  # ...unless that is about this far from the law, where weig
 CATCH_UP = (
     1.0  # a mode whose draws all miss moves outward, to a mass that is this many nats less...
 )
+POOR = 0.06  # of the draws are effective: with fewer, round modes may be the wrong shape...
+SHAPE_DRAWS = 96  # ...and so many that matter can show a better one
 MISSED_HITS = 12  # ...unless this many should have hit, and then it is forgotten
 
 
@@ -58,7 +61,29 @@ def fit(
         plain = weights * (sizes / sizes.max())
         if CLEAR_GAIN * plain @ np.exp(fitted.log_ratio(z)) > plain.sum():
             return None
+    if (shaped := _shaped(mixture, fitted, z, weights, sizes, rng)) is not None:
+        return shaped
     return _exploring(_with_trials(fitted, z, weights), len(sizes))
+
+
+def _shaped(
+    old: Mixture | None,
+    fitted: Mixture,
+    z: Array,
+    weights: Array,
+    sizes: Array,
+    rng: np.random.Generator,
+) -> Mixture | None:
+    """A mixture with covariances, where many draws matter but round modes weigh them unevenly."""
+    hits = np.flatnonzero(weights > 1e-100)
+    if old is None or len(hits) < SHAPE_DRAWS:
+        return None
+    if not old.shaped and POOR * len(weights) * (weights @ weights) < 1:
+        return None
+    sample = covariances.Sample(z[:, hits], weights[hits], np.log(sizes[hits]))
+    shaped, moment = covariances.fitted(old, sample, rng)
+    gain = sample.log_moment(fitted) - moment
+    return shaped if gain > (0.0 if old.shaped else np.log(CLEAR_GAIN)) else None
 
 
 def improve(

@@ -275,8 +275,9 @@ def _narrow(sampler: Sampler) -> Sampler:
     """The sampler without its wide components.
 
     They reach the far draws of a sweep even where they miss the likely ones that those lead to.
+    Shaped ones stay, as they are wide only along the axes of a radial tail.
     """
-    if (mixture := sampler.mixture) is None:
+    if (mixture := sampler.mixture) is None or mixture.shaped:
         return sampler
     kept = [k for k, mode in enumerate(mixture.modes) if not mode.is_wide]
     masses = mixture.masses[kept]

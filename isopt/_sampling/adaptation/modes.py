@@ -130,7 +130,7 @@ def _shape(mean: Array, old: Component | None, z: Array, weights: Array, noise: 
     if noise > 1 / 4:  # too few draws to judge a spread
         if old is None:
             return Component.at(mean)
-        return _assemble(mean, *_stretched(old), old.rest**2)
+        return assemble(mean, *_stretched(old), old.rest**2)
     centroid = z @ weights
     z = z - centroid[:, None]
     z *= np.sqrt(weights / (1 - noise))
@@ -171,7 +171,7 @@ def _shape(mean: Array, old: Component | None, z: Array, weights: Array, noise: 
     variances = np.where(narrow, variances * (MARGIN / (1 - blur**2)) ** 2, variances)
     if rest < 1:
         rest *= MARGIN ** (2 / np.sqrt(free))
-    return _assemble(mean, axes, variances, rest)
+    return assemble(mean, axes, variances, rest)
 
 
 def _stretched(component: Component) -> tuple[Array, Array]:
@@ -187,7 +187,8 @@ def _frame(mean: Array, axes: Array) -> Array:
     return np.vstack([axes, outside / length]) if length > THINNEST else axes
 
 
-def _assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Component:
+def assemble(mean: Array, axes: Array, variances: Array, rest: float) -> Component:
+    """The component with that mean, those variances along the axes, and `rest` across them."""
     if not len(axes):
         return Component.at(mean, np.sqrt(rest))
     frame = _frame(mean, axes)

@@ -21,6 +21,8 @@ from isopt._inference.outcome import Answer, Outcome
 from isopt._inference.trace import Trace
 from isopt._projection.metric import Metric
 from isopt._sampling import sampler as sampling
+from isopt._sampling import weighting
+from isopt._sampling.adaptation.cross_entropy import POOR
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.noise import Net
 from isopt._solver import pilot
@@ -31,10 +33,14 @@ from isopt._solver.estimation.quantities import Oracles, quantities
 from isopt._solver.incumbent import Incumbent
 from isopt._types import Array
 
-ELITE, LEAST_ELITE = 0.1, 8  # the share of a batch that stands for tails not yet reached
+ELITE, LEAST_ELITE = 0.1, 8  # the share of a batch that stands for tails not yet reached...
+ELITE_ROOTS = 2.0  # ...or so many roots of its rows, so that a larger batch takes a longer stride
+LEVEL_SHARE, LEVEL_ROWS = 1 / 128, 2**12  # of a round for such a batch, to keep all of its modes
 STALLS = 3  # batches without progress, before a search takes over
 MOST_LEVELS = 120  # a tail of 1e-300 takes about 40
 LEARNING = 0.5  # of a round, at most, goes to the sampler
+SPARE = 0.25  # of a round may go to further refits...
+GAINING = 1.5  # ...while each multiplies the effective draws by this
 REFITS, REFIT_SHARE, REFIT_ROWS = 3, 1 / 48, 2**14  # batches at the tail itself, and their size
 SEARCHES = 4  # for missed regions in one round, while each finds more
 NETS = 8  # in a round: fewer, longer nets are more accurate, but say less about their error
@@ -161,13 +167,15 @@ def _round(run: Run, state: State, rows: float) -> State:
     end = run.evaluator.rows + min(rows, budget.allowed(run))
     tails = max(np.bincount([quantity.stream for quantity in quantities(run.program)]))
     usual = budget.usual_rows(replace(run, samples=end, deadline=math.inf))
-    usual = budget.kept_rows(run, max(usual, min(usual * tails, REFIT_SHARE * end)))
+    usual = budget.kept_rows(
+        run, max(usual, min(usual * tails, REFIT_SHARE * end), min(LEVEL_SHARE * end, LEVEL_ROWS))
+    )
     return replace(state, stage="levels", end=end, rows=usual, due=REFITS, searches=0)
 
 
-def _may_learn(run: Run, state: State, rows: float) -> bool:
+def _may_learn(run: Run, state: State, rows: float, share: float = LEARNING) -> bool:
     end = min(state.end, budget.total(run))
-    return run.evaluator.rows + rows <= state.tally.rows + LEARNING * (end - state.tally.rows)
+    return run.evaluator.rows + rows <= state.tally.rows + share * (end - state.tally.rows)
 
 
 def _batch(run: Run, state: State, rows: int, key: Key) -> tuple[State, Batch, list[Array]]:
@@ -179,7 +187,9 @@ def _batch(run: Run, state: State, rows: int, key: Key) -> tuple[State, Batch, l
     for quantity, old in zip(quantities(run.program), state.targets, strict=True):
         stream = quantity.stream
         own = losses[stream][quantity.place]
-        elite = max(int(ELITE * min(rows, state.rows) / len(losses[stream])), LEAST_ELITE)
+        elite = max(
+            int(min(ELITE * rows, ELITE_ROOTS * rows**0.5) / len(losses[stream])), LEAST_ELITE
+        )
         targets.append(levels.aimed(quantity, old, own, batch.weights[stream], elite))
         sizes[stream] += targets[-1].sizes(quantity, own)
     return replace(state, targets=tuple(targets)), batch, sizes
@@ -196,24 +206,35 @@ def _refit_rows(run: Run, state: State) -> int:
 
 def _level(run: Run, state: State, key: Key) -> State | None:
     """Fit the samplers to the next level, or once more to the tails themselves."""
-    arrived = _arrived(state)
-    rows = _refit_rows(run, state) if arrived else state.rows
+    arrived, longest = _arrived(state), _refit_rows(run, state)
+    rows = longest if arrived else state.rows
     if not _may_learn(run, state, rows) or (state.levels > MOST_LEVELS and not arrived):
         return _to_nets(run, state, key)
     state, batch, sizes = _batch(run, state, rows, key)
+    rate = weighting.effective(batch.weighted(sizes)) / (rows * len(sizes))
+    # A sampler that is poor or still gaining is refitted again, while there are rows to spare.
+    unsettled = rate < POOR or rate > GAINING * state.incumbent.rate
+    again = state.due == 1 and unsettled and _may_learn(run, state, rows, SPARE)
     incumbent = pilot.adapted(batch, state.incumbent, sizes, np.random.default_rng(key))
-    state = replace(state, incumbent=incumbent, due=state.due - arrived, levels=state.levels + 1)
-    stalled = all(target.arrived or target.stalls >= STALLS for target in state.targets)
-    ready = state.due <= 0 if _arrived(state) else stalled
-    return replace(state, stage="search") if ready else state
+    stalls = [target.stalls for target in state.targets if not target.arrived]
+    due = state.due - (arrived and not again)
+    return replace(
+        state,
+        stage="search" if (min(stalls) >= STALLS if stalls else due <= 0) else "levels",
+        incumbent=replace(incumbent, rate=rate),
+        due=due,
+        rows=min(2 * state.rows, longest) if any(stalls) else state.rows,
+        levels=state.levels + 1,
+    )
 
 
 def _search(run: Run, state: State, key: Key) -> State | None:
     """Look for draws that the samplers miss, or for any at all in a tail that they do not reach."""
     short = replace(run, samples=min(state.end, run.samples))
-    if not budget.affords(short, 2 * (state.rows + pilot.search_rows(short))):
+    rows = max(_refit_rows(run, state) // 2, state.rows)
+    if not budget.affords(short, 2 * (rows + pilot.search_rows(short))):
         return _to_nets(run, state, key)
-    state, batch, seen = _batch(short, state, state.rows, key)
+    state, batch, seen = _batch(short, state, rows, key)
     arrived, oracles = _arrived(state), _oracles(run, state)
     pairs = zip(quantities(run.program), state.targets, strict=True)
     sought = [(q, t.own(q)) for q, t in pairs if arrived or not t.arrived]

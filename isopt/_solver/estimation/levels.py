@@ -16,7 +16,7 @@ from isopt._types import Array
 
 LEAST_MASS = 1e-305  # one over it is still a number
 LARGEST = 1e306  # of a size
-PROGRESS = 0.8  # a level has moved on if its tail has less than this share of the last one's mass
+PROGRESS = 0.4  # a level has moved on if its tail has less than this share of the last one's mass
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ from isopt._sampling.blocks import Law
 from isopt._sampling.mixture import Mixture
 from isopt._sampling.noise import TINY, Net, chunk
 from isopt._sampling.sampler import realise
+from isopt._sampling.weighting import effective
 from isopt._solver.estimation.levels import Target
 from isopt._solver.estimation.nets import Replicate, moments_of
 from isopt._solver.estimation.quantities import Oracles, quantities
@@ -36,6 +37,7 @@ SLOPPY = 2.0  # over the count of lines: the share of the probability that roots
 TRIALS = (1 / 16, 1 / 128)  # of a round: the most rows for a trial, and its lines...
 TRIAL_LINES = (64, 4096)  # ...within these bounds
 IMBALANCE = 10.0  # a net cuts the variance of scattered corrections this many times less
+EVEN = 0.08  # of its lines must be effective: the variance of fewer cannot be judged
 UNSEEN = 0.25  # of one draw's share: the error left for corrections that no line has met
 
 Excess = Callable[[Array], "Array | None"]  # of scores (rows, dimension); None if it cannot be paid
@@ -126,7 +128,9 @@ def tried(
     terms = _terms(oracles, guide, target, Net(key, count), TRIALS[0] * rows)
     cost = (evaluator.rows - began) / count
     variance = terms.guessed.var() + IMBALANCE * np.mean(terms.corrections**2)
-    if not cost * variance < np.var(terms.ratios * terms.sizes):
+    if effective(terms.guessed) < EVEN * count or not cost * variance < np.var(
+        terms.ratios * terms.sizes
+    ):
         return None
     starts = np.array([guide.roots, guide.slopes])
     for k in np.unique(terms.picks):
@@ -209,7 +213,7 @@ def roots(lines: Lines, guide: Guide, excess: Excess) -> tuple[Array, Array]:
 
 
 def _axes(mixture: Mixture) -> tuple[Array, Array, Array]:
-    """For each component, the axis on which it is shifted most, with its centre and spread there."""
+    """For each component, the axis of its largest shift, with its centre and spread there."""
     stack = mixture.stack
     own = np.arange(len(stack.centre)), np.abs(stack.centre).argmax(axis=1)
     signs = np.where(stack.centre[own] < 0, -1.0, 1.0)

@@ -22,6 +22,7 @@ from isopt._types import Array
 
 LEVEL = 0.95  # of the interval whose half-width `tol` bounds
 UNSEEN = 3.0  # hits that are expected, at most, where none came: the rule of three
+SLIGHT = 0.25  # over the root of the rows: missed mass that a search thinks not worth a component
 
 TOO_SHORT = (
     "The budget ran out before there were two independent estimates, so there are no error bars. "
@@ -75,7 +76,8 @@ def answer(
         wider = float(np.hypot(error, unit * missed))
         added = wider * np.sqrt(1 - (seen / wider) ** 2) if wider else 0.0
         deviations = np.vstack([deviations, added * move])
-        failed += checks.missed_region(unit * missed / error if error else 0.0, families)
+        tolerated = max(error / unit if unit else 0.0, SLIGHT / np.sqrt(moments.rows))
+        failed += checks.missed_region(missed / tolerated, families)
         failed += checks.heavy_tail("values", [moments], families)
         failed += (
             checks.few_draws(moments.effective, 0, families)
