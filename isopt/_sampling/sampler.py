@@ -10,7 +10,7 @@ import numpy as np
 
 from isopt._sampling import rows as tables
 from isopt._sampling.adaptation.cross_entropy import fit
-from isopt._sampling.blocks import Block, Chosen, Law, Table
+from isopt._sampling.blocks import Block, Chosen, Law, Table, tables_of
 from isopt._sampling.mixture import Mixture, reflection
 from isopt._sampling.noise import Net, chunk
 from isopt._sampling.rows import Rows
@@ -60,7 +60,7 @@ def join(batches: Sequence[Draws]) -> Draws:
 
 def initial(blocks: tuple[Block, ...]) -> Sampler:
     """Plain sampling."""
-    return Sampler(None, tuple(tables.plain(block) for block in blocks if isinstance(block, Table)))
+    return Sampler(None, tuple(map(tables.plain, tables_of(blocks))))
 
 
 def width(blocks: tuple[Block, ...]) -> int:
@@ -118,7 +118,7 @@ def refit(
     mixture = sampler.mixture
     if draws.scores.shape[1]:
         mixture = fit(mixture, draws.scores.T, draws.log_ratio, sizes, rng)
-    own = (block for block in blocks if isinstance(block, Table))
+    own = tables_of(blocks)
     learned = tuple(
         tables.refit(table, rows, picks, draws.log_ratio, sizes, rng)
         for table, rows, picks in zip(own, sampler.tables, draws.picks.T, strict=True)
@@ -135,7 +135,12 @@ def realise(
     values, column, table_picks, family_draws = [], 0, iter(picks.T), iter(drawn)
     for block in blocks:
         if isinstance(block, Law):
-            values.append(block.from_scores(scores[:, column : column + block.scores]))
+            own = scores[:, column : column + block.scores]
+            if block.parts is None:
+                values.append(block.from_scores(own))
+            else:
+                table, noise = block.parts
+                values.append(table.data.take(next(table_picks), axis=0) + noise(own))
             column += block.scores
         elif isinstance(block, Table):
             values.append(block.data.take(next(table_picks), axis=0))
@@ -146,7 +151,7 @@ def realise(
 
 def table_ratio(blocks: Sequence[Block], sampler: Sampler, picks: Index) -> Array | float:
     """The tables' share of the log ratio."""
-    own = (block for block in blocks if isinstance(block, Table))
+    own = tables_of(blocks)
     return sum(
         rows.log_ratio(table, column)
         for table, rows, column in zip(own, sampler.tables, picks.T, strict=True)
@@ -156,7 +161,7 @@ def table_ratio(blocks: Sequence[Block], sampler: Sampler, picks: Index) -> Arra
 def _columns(block: Block) -> int:
     if isinstance(block, Chosen):
         return block.samplers.noise
-    return block.scores if isinstance(block, Law) else 1
+    return block.scores + bool(block.parts) if isinstance(block, Law) else 1
 
 
 def _draw_chosen(

@@ -20,7 +20,7 @@ from isopt._sampling.adaptation.cross_entropy import (
     target_weights,
 )
 from isopt._sampling.adaptation.design_points import climb
-from isopt._sampling.blocks import Block, Chosen, Law, Table
+from isopt._sampling.blocks import Block, Chosen, Law, tables_of
 from isopt._sampling.mixture import Component, Mixture, Stack, log_sum_exp
 from isopt._sampling.noise import Net
 from isopt._sampling.sampler import Draws, Sampler, draw, initial, join, realise, table_ratio
@@ -119,7 +119,7 @@ class _Search:
         edges = (np.abs(m.mean).max() + OUTDO * max(m.rest, *m.spreads) for m in modes)
         self.farthest = max([FARTHEST, *edges])
         self.nominal = tuple(_nominal(block, self.farthest) for block in blocks)
-        self.tables = [block for block in self.nominal if isinstance(block, Table)]
+        self.tables = tables_of(self.nominal)
         self.opaque = {j: b for j, b in enumerate(self.nominal) if isinstance(b, Chosen)}
         self.mus = mus if self.opaque else mus[:1]
         # Which of the nominal scores and tables belong to the sampler, and not to a family.
@@ -127,8 +127,7 @@ class _Search:
         for block, nominal in zip(blocks, self.nominal, strict=True):
             if isinstance(nominal, Law):
                 own_scores += [isinstance(block, Law)] * nominal.scores
-            elif isinstance(nominal, Table):
-                own_tables.append(isinstance(block, Table))
+            own_tables += [not isinstance(block, Chosen)] * len(tables_of([nominal]))
         self.own_scores, self.own_tables = np.array(own_scores, bool), np.array(own_tables, bool)
 
     def widened(self) -> Sampler:

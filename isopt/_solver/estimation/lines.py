@@ -111,7 +111,9 @@ class Terms(NamedTuple):
 def suits(program: Program) -> bool:
     """Whether it is one probability, of a function of normal scores alone."""
     kinds = [quantity.kind for quantity in quantities(program)]
-    return kinds == ["probability"] and all(isinstance(b, Law) for b in program.blocks[0])
+    return kinds == ["probability"] and all(
+        isinstance(b, Law) and not b.parts for b in program.blocks[0]
+    )
 
 
 def tried(
