@@ -18,6 +18,8 @@ ROUND_OFF = 1e-13
 TOLERABLE = 1e-7
 # Swaps that converge do so in a handful of rounds.
 SWAPS = 12
+# They rarely converge from more rows than this for each column.
+CROWDED = 2
 # Dependent rows are weeded out this many at a time, which keeps their dense tableau small.
 BATCH = 256
 
@@ -92,7 +94,9 @@ class Search:
                 break
             active = (candidate.face.working & ~candidate.pulling) | candidate.violated
             active = (active | self._polyhedron.equal) & self._polyhedron.simple.needed
-            if active.tobytes() in seen:
+            # Among so many dependent rows, a face would keep an arbitrary few.
+            crowded = np.count_nonzero(active) > CROWDED * self._polyhedron.size
+            if crowded or active.tobytes() in seen:
                 break
             seen.add(active.tobytes())
             candidate = self.on(active)

@@ -37,7 +37,7 @@ def nearest(target: Array, B: Array, slack: Array) -> tuple[Array, Array]:
     tolerance = EXACT * (np.sqrt(target.dot(target)) * lengths + np.maximum(-slack, 0))
     while True:
         norms = lengths[chosen]
-        weights = _least_distance(B[chosen] / norms[:, None], excess[chosen] / norms)
+        weights = least_distance(B[chosen] / norms[:, None], excess[chosen] / norms)
         multipliers[chosen] = weights / norms
         point = target - multipliers.dot(B)
         room = slack - B.dot(point)
@@ -51,7 +51,7 @@ def nearest(target: Array, B: Array, slack: Array) -> tuple[Array, Array]:
     return _by_faces(target, B, slack, multipliers)
 
 
-def _least_distance(rows: Array, excess: Array) -> Array:
+def least_distance(rows: Array, excess: Array) -> Array:
     """The multipliers of min |d| subject to rows @ d >= excess, by Lawson and Hanson's NNLS."""
     if excess.size == 1:
         return excess

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from isopt._projection import generation
 from isopt._projection.active_set import Candidate, Infeasible, Search
 from isopt._projection.box import Box
 from isopt._projection.face import Face
@@ -52,8 +53,8 @@ class _WarmStart:
 class Projector:
     """Minimises quadratics over one polyhedron, each from where the last one ended.
 
-    It tries the last face and its neighbours, then the face that OSQP suggests, and then a dual
-    active-set method. Whichever finds the face, the point comes from that face's KKT system.
+    It tries the last face and its neighbours, then the faces that constraint generation and OSQP
+    suggest, and then a dual active-set method. The point always comes from a face's KKT system.
     """
 
     def __init__(self, polyhedron: Polyhedron) -> None:
@@ -121,15 +122,20 @@ class Projector:
                 point = whole.point
         return Projection(polyhedron.clip(point), found.multipliers.copy(), found.tight)
 
-    def _guesses(self, linear: Array, centre: Array, metric: Metric) -> Iterable[Array]:
+    def _guesses(self, linear: Array, centre: Array, metric: Metric) -> Iterator[Array]:
         polyhedron, last = self.polyhedron, self._warm.last
         if not polyhedron.entries.nnz:
-            return ()
+            return
+        if generation.is_tall(polyhedron):
+            chosen = last.face.working if last else polyhedron.equal
+            with np.errstate(all="ignore"):
+                y = generation.guess(polyhedron, linear, centre, metric, chosen)
+            yield np.nan_to_num(y, posinf=0.0)
         if last is None:
             start = polyhedron.clip(centre), np.zeros(polyhedron.b.size)
         else:
             start = last.point, last.multipliers
-        return self._warm.splitting.guesses(polyhedron, linear, centre, metric, *start)
+        yield from self._warm.splitting.guesses(polyhedron, linear, centre, metric, *start)
 
 
 def _recall(cache: dict[Key, Value], key: Key, make: Callable[[], Value]) -> Value:

@@ -113,7 +113,7 @@ def of_functions(run: Run, point: Array, mu: Array) -> dict[str, Any]:
         except (
             DomainError,
             InfeasibleStage,
-        ):  # the method will leave this point, or say why it cannot
+        ):  # the method leaves the point, or says why not
             continue
         outputs = list(map(hinged, stream.terms, raw))
         for term, output in zip(stream.terms, outputs, strict=True):

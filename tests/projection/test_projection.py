@@ -180,6 +180,21 @@ def test_an_ordering_is_isotonic_regression():
     np.testing.assert_allclose(found.point, truth, atol=1e-12)
 
 
+def test_an_ordering_stated_for_all_pairs_needs_few_faces(monkeypatch):
+    rng, size, faces = np.random.default_rng(17), 40, []
+    monkeypatch.delattr(Splitting, "guesses")
+    monkeypatch.setattr(Face, "minimise", lambda *a, old=Face.minimise: faces.append(1) or old(*a))
+    first, second = np.triu_indices(size, 1)
+    A = np.vstack([np.ones(size), np.eye(size)[first] - np.eye(size)[second]])
+    projector = Projector(polyhedron(A, np.zeros(len(A)), 1))
+    for target in rng.normal(size=(5, size)):
+        found = projector.minimise(np.zeros(size), target, identity(size))
+        truth = optimize.isotonic_regression(target).x - target.mean()
+        np.testing.assert_allclose(found.point, truth, atol=1e-12)
+        assert found.active.sum() > 3 * size
+    assert len(faces) <= 5 * 6
+
+
 def test_a_large_model_forms_no_square_matrix():
     rng, size = np.random.default_rng(6), 5000
     shape, centre = simplex(size, 3 / size), np.full(size, 1 / size)
