@@ -45,6 +45,7 @@ class Tail:
     probability: float
     thresholds: slice  # their columns, one for each entry
     closed: bool = False  # the tail holds its own boundary: P(u >= 0), or the upper quantile
+    affine: bool = False  # u is affine in the variables, so all curvature lies on the tail's edge
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,7 +145,7 @@ class UpperTail(Mean):
         super().__init__(loss, f"tail of {name}" if kind == "cvar" else name, "convex")
 
     def _term(self, columns: Mapping[int, slice], blocks: tuple[int, ...], listed: bool) -> Term:
-        tail = Tail(self._kind, math.nan, slice(0, 0), self._closed)
+        tail = Tail(self._kind, math.nan, slice(0, 0), self._closed, self._loss.is_affine())
         if self._level is not None and self._threshold is not None:
             check_level(level := current_value(self._level).item(), self._kind)
             probability = level if self._closed else 1 - level
