@@ -161,7 +161,13 @@ def with_binding_probabilities(program: Program) -> Program:
         rows = np.flatnonzero(own)
         if term.tail and term.tail.kind == "probability" and rows.size and alone[rows].all():
             level = np.min(-limits.constant[rows] / own[rows])
-            if 0 < level < 1 and not program.weights[entries.start]:
+            if level <= 0:
+                name = limits.names[rows[np.argmin(-limits.constant[rows] / own[rows])]]
+                raise ModelError(
+                    f"The constraint {name} asks for certainty, which no sample can show. Allow a "
+                    "small probability, or state the constraint for the worst draw."
+                )
+            if level < 1 and not program.weights[entries.start]:
                 levels[term] = replace(term, tail=replace(term.tail, probability=float(level)))
     streams = tuple(
         replace(stream, terms=tuple(levels.get(term, term) for term in stream.terms))

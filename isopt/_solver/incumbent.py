@@ -49,6 +49,11 @@ class Incumbent:
         added = 0 if about is None else about.excess.size + about.pinned.size
         return replace(self, point=point, active=np.pad(run.program.theta.tight(point), (0, added)))
 
+    def augmented(self) -> Incumbent:
+        """With a metric that is stiff across the limits."""
+        about = self.linearisation
+        return self if about is None else replace(self, metric=about.augmented(self.metric))
+
     def repaired(self) -> Incumbent:
         """With a better conditioned metric."""
         diagonal = self.metric.diagonal + REPAIR * self.metric.full_diagonal()

@@ -123,7 +123,7 @@ class Measurement:
             SLACK_SHARE * total / max(sizes.size, 1), sizes, 0 * sizes, where=sizes > 0
         )
         emphasis = weights + np.maximum(least - about.multipliers - about.penalties, 0) @ own
-        return replace(about, emphasis=emphasis, correction=weights @ self.bias)
+        return replace(about, emphasis=emphasis, scale=self.scale, correction=weights @ self.bias)
 
     def _extrapolate(self) -> None:
         """Carry each probability from the level at which it was read to its own.

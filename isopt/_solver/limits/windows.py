@@ -63,6 +63,7 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     far, near = np.interp([mass / 2, 3 * mass / 2], masses - weights[order] / 2, levels)
     scale = (far - near) / np.log(3) or np.std(levels)
     odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
+    reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
     return Edge(sign * level, scale, max(odds, 1.0), bool(reached), sign * excess >= level)
 
 

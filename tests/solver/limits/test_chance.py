@@ -119,3 +119,21 @@ def test_a_probability_out_of_reach():
     with pytest.warns(isopt.AccuracyWarning, match=r"can reach is 0\.0013[45]"):
         result = isopt.Problem(cp.Minimize(wall), [limit]).solve(samples=SAMPLES, seed=0)
     assert result.status == "infeasible" and wall.value == pytest.approx(3)
+
+
+def test_the_risk_may_be_shared_out_by_variables():
+    scales, room, shares = np.array([1.0, 3.0]), cp.Variable(2), cp.Variable(2, nonneg=True)
+    loads = isopt.Random(stats.expon(scale=scales))
+    limits = [isopt.probability(loads[k] >= room[k]) <= shares[k] for k in range(2)]
+    problem = isopt.Problem(cp.Minimize(cp.sum(room)), [cp.sum(shares) <= 1e-3, *limits])
+    assert problem.solve(samples=SAMPLES, seed=0).status == "optimal"
+    assert shares.value == pytest.approx(1e-3 * scales / 4, rel=0.05)
+    assert problem.value == pytest.approx(-scales @ np.log(1e-3 * scales / 4), rel=1e-3)
+
+
+@pytest.mark.parametrize("certain", [lambda p: p <= 0, lambda p: p >= 1])
+def test_certainty_is_refused(certain):
+    wall = cp.Variable()
+    limit = certain(isopt.probability(isopt.Random(stats.uniform()) >= wall))
+    with pytest.raises(isopt.ModelError, match="asks for certainty"):
+        isopt.Problem(cp.Minimize(wall), [limit]).solve()

@@ -210,3 +210,19 @@ def test_a_textbook_method_refuses_limits():
     problem, *_ = stated(MODELS["a cap on risk"])
     with pytest.raises(isopt.ModelError, match="limit"):
         problem.solve(method=isopt.DualAveraging(1.0, 1.0), samples=1000)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_limit_alone_may_set_the_scale(seed):
+    w = cp.Variable(2)
+    limit = isopt.cvar(-isopt.Random(stats.norm([1.5, 1.5])) @ w, 0.9999) <= 1
+    result = isopt.Problem(cp.Maximize(cp.sum(w)), [limit]).solve(samples=SAMPLES, seed=seed)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(1 / (factor(0.9999) / np.sqrt(2) - 1.5), rel=3e-3)
+
+
+def test_a_limit_at_the_end_of_a_bounded_law():
+    wall = cp.Variable()
+    limit = isopt.cvar(isopt.Random(stats.uniform()) - wall, 0.9999) <= 0
+    result = isopt.Problem(cp.Minimize(wall), [limit]).solve(samples=SAMPLES, seed=0)
+    assert result.status == "optimal" and 1 - wall.value == pytest.approx(5e-5, rel=0.01)
