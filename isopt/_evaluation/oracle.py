@@ -47,7 +47,8 @@ class Query:
     def part(self, start: int, stop: int) -> Query:
         """The query of those grains alone."""
         rows = slice(start * self.grain, stop * self.grain)
-        values = tuple(block[rows] for block in self.values)
+        # A view would come out of a pickle in another memory order, which changes a sum's last bit.
+        values = tuple(block[rows].copy("K") for block in self.values)
         return replace(self, values=values, offset=self.offset + rows.start)
 
 
