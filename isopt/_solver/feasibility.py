@@ -100,8 +100,8 @@ class WithFeasibilityCuts:
         if due and _reserve(run):
             outcome = self.outcome(run, state)
             for violation, support in _supports(run, outcome.mu):
-                if error := _fault(run, violation, outcome.point, support.probe(outcome.point)):
-                    return self._cut(run, state, error)
+                if fault := _fault(run, violation, outcome.point, support.probe(outcome.point)):
+                    return self._cut(run, state, fault)
             state = replace(state, probed=run.evaluator.rows)
         return None if inner is None else state
 
