@@ -9,11 +9,13 @@ from typing import Any
 import cvxpy as cp
 
 from isopt._compiler.affine import end_to_end
+from isopt._compiler.outages import tabled
 from isopt._errors import ModelError
 from isopt._evaluation.program import Stream, Term
 from isopt._model import sources
 from isopt._model.expectation import Expectation, Shared
 from isopt._model.family import Family
+from isopt._model.stated import Mean
 from isopt._sampling.blocks import Block, Chosen
 
 # A draw is known by the object that owns it, and by its place in that object's nested lists.
@@ -41,25 +43,34 @@ class Draws:
         self.families = [s for s in self._sources.values() if isinstance(s, Family)]
         _check_families(self.families)
         columns = end_to_end(family.mu for family in self.families)
-        self._blocks: dict[Key, Block] = {
-            key: Chosen(made[id(source)], columns[source.mu.id])
-            if isinstance(source, Family)
-            else made[id(source)]
+        self._blocks: dict[Key, list[Block]] = {
+            key: [
+                Chosen(made[id(source)], columns[source.mu.id])
+                if isinstance(source, Family)
+                else made[id(source)]
+            ]
             for key, source in self._sources.items()
         }
         self._groups = self._grouped(expectations)
+        for group in self._groups:
+            stated = [e for e in group.expectations if isinstance(e, Mean)]
+            if len(stated) == len(group.expectations) and any(e._violation for e in stated):
+                self._blocks |= {key: tabled(*self._blocks[key]) for key in group.keys}
         self.expectations = tuple(e for group in self._groups for e in group.expectations)
 
     def streams(self, columns: Mapping[int, slice]) -> tuple[Stream, ...]:
         """The streams at the parameters' present values, given each variable's columns."""
 
         def term(expectation: Expectation, keys: list[Key]) -> Term:
-            blocks = tuple(keys.index(key) for key in self._reads[expectation.id])
-            return expectation._term(columns, blocks, _is_listed(expectation._source))
+            owners = [key for key in keys for _ in self._blocks[key]]
+            reads = self._reads[expectation.id]
+            blocks = tuple(k for key in reads for k, owner in enumerate(owners) if owner == key)
+            listed = _is_listed(expectation._source) or len(blocks) > 1
+            return expectation._term(columns, blocks, listed)
 
         return tuple(
             Stream(
-                tuple(self._blocks[key] for key in group.keys),
+                tuple(block for key in group.keys for block in self._blocks[key]),
                 tuple(term(expectation, group.keys) for expectation in group.expectations),
             )
             for group in self._groups

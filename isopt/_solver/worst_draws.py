@@ -11,7 +11,7 @@ from isopt._evaluation.oracle import evaluate, select
 from isopt._evaluation.program import Term
 from isopt._evaluation.run import Run
 from isopt._sampling import sampler as sampling
-from isopt._sampling.blocks import Block, Law, Table, target
+from isopt._sampling.blocks import Block, Law, tables_of, target
 from isopt._sampling.noise import Net
 from isopt._types import Array, Index
 
@@ -55,7 +55,7 @@ class Support:
         )
         self._blocks = [target(block) or block for block in blocks]
         self._scores = sum(block.scores for block in self._blocks if isinstance(block, Law))
-        self._tables = [block for block in self._blocks if isinstance(block, Table)]
+        self._tables = tables_of(self._blocks)
         # A user's own family shows its law only through its draws.
         unknown = tuple(block for block in blocks if target(block) is None)
         net, self._families = Net((run.seed, key), PROBE_ROWS), ()  # type: Net, tuple[Array, ...]

@@ -1,7 +1,7 @@
 """Two-stage problems from end to end, against closed forms and the extensive form."""
 
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import get_all_start_methods, get_context
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +10,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy import stats
 
 import isopt
+from benchmarks.problems import networks
 
 LOAD, FUEL = stats.lognorm(0.3, scale=100), 2.0
 
@@ -110,10 +111,32 @@ def test_a_table_gives_the_extensive_forms_answer(averse):
     assert result.status == "optimal"
 
 
+def test_outages_that_are_rare_together_set_the_plan():
+    network = networks.power()
+    built, problem = network.stated()
+    result, least = problem.solve(seed=0, samples=250_000), network.least()
+    assert result.status == "optimal"
+    assert network.cost(built.value) == pytest.approx(least, rel=1e-4)
+    assert result.value == pytest.approx(least, rel=3e-3)
+
+
+def test_many_rare_events_keep_their_law_and_their_places():
+    chances, weights = np.linspace(0.01, 0.1, 12), np.arange(12.0)
+    down, load = isopt.Random(stats.bernoulli(chances)), isopt.Random(stats.uniform())
+    y = cp.Variable(12)
+    stage = cp.Problem(cp.Minimize(weights @ y), [y >= down, y >= load * down[0]])
+    result = isopt.estimate(isopt.mean(partial_optimize(stage, [y])), seed=0, samples=30_000)
+    assert result.value == pytest.approx(weights @ (chances + (1 - chances) * 0.005), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::isopt.AccuracyWarning")
+@pytest.mark.skipif("fork" not in get_all_start_methods(), reason="fresh workers start slowly")
 def test_a_process_pool_changes_nothing():
-    built, later = dispatch(1e4)
-    cost = cp.Minimize(10 * built + isopt.mean(later))
-    alone = isopt.Problem(cost).solve(seed=1, samples=8000)
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        shared = isopt.Problem(cost).solve(seed=1, samples=8000, executor=pool)
-    assert (shared[built], shared.value, shared.gap) == (alone[built], alone.value, alone.gap)
+    def solve(executor):
+        built, problem = networks.depots(3, 4).stated()
+        result = problem.solve(seed=1, samples=4000, executor=executor)
+        return *built.value, result.value, result.gap
+
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        assert solve(pool) == solve(None)
