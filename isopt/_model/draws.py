@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import BinaryOperator, MulExpression
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from isopt._autodiff.text import join
@@ -21,6 +23,9 @@ from isopt._model.expectation import Shared
 from isopt._model.family import BuiltIn
 from isopt._sampling.blocks import Law, Samplers, Table, target
 from isopt._types import Array
+
+# The atoms whose entry i reads entry i of each argument, and a product of two vectors.
+ENTRYWISE = Elementwise, AddExpression, BinaryOperator, NegExpression, Wrap
 
 
 class Random(cp.Parameter):
@@ -67,13 +72,19 @@ class Random(cp.Parameter):
 
     def __getitem__(self, key: Any) -> cp.Expression:
         if isinstance(key, str):
-            return super().__getitem__(self._place(key))
+            return self._named(self._place(key), [key])
         if isinstance(key, slice) and str in (type(key.start), type(key.stop)):
             raise ModelError("A Random takes no slice of names. List them, as in x[['a', 'b']].")
         listed = isinstance(key, Collection) and getattr(key, "ndim", 1) == 1  # or an Index
         if listed and any(isinstance(item, str) for item in key):
-            return super().__getitem__([self._place(item) for item in key])
+            return self._named([self._place(item) for item in key], key)
         return super().__getitem__(key)
+
+    def _named(self, places: int | list[int], names: Iterable[str]) -> cp.Expression:
+        """Those entries, which print under their names."""
+        picked = super().__getitem__(places)
+        picked.name = partial(str, f"{self.name()}[{', '.join(names)}]")
+        return picked
 
     def _place(self, name: Any) -> int:
         """The position of the entry with this name."""
@@ -141,7 +152,7 @@ def _lined_up(node: cp.Expression, found: dict[int, tuple[str, ...]]) -> Sequenc
     if type(node) is MulExpression:
         if any(arg.ndim != 1 for arg in node.args):
             return []
-    elif not isinstance(node, Elementwise | AddExpression | BinaryOperator | NegExpression):
+    elif not isinstance(node, ENTRYWISE):
         return []
     for names in filter(None, map(_names, leaves)):
         for leaf in leaves:

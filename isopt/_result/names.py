@@ -5,7 +5,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from isopt._result.report import Standing
+from isopt._model.draws import entry_labels
+from isopt._result.report import LimitStanding, Standing
 from isopt._result.snapshot import Snapshot
 
 
@@ -24,7 +25,9 @@ def variable_entry(snapshot: Snapshot, variable: cp.Variable, entry: int) -> str
 
 
 def constraint_entry(standing: Standing, entry: int) -> str:
-    """The name of the one variable entry that it bounds, or else its own index."""
+    """The name of the one column or variable entry that it bounds, or else its own index."""
+    if isinstance(standing, LimitStanding) and (labels := entry_labels(standing.excess)):
+        return f"[{labels[entry]}]"
     layout, columns = standing.layout, standing.columns(entry)
     if columns.size == 1:
         for variable in layout.variables:

@@ -1,4 +1,4 @@
-"""A figure of a run's history."""
+"""A figure of a run's history, and of the room that its limits leave."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from isopt._result import names
+from isopt._result import intervals, limits, names
 from isopt._result.history import History
 from isopt._result.report import Standing, Standings
 from isopt._result.snapshot import Snapshot
-from isopt._result.tables import shorten
+from isopt._result.tables import number, shorten
 from isopt._types import Array, Index
 
 PANELS = 3  # the most for theta, and for mu; the last one takes all the variables that remain
@@ -25,6 +25,9 @@ NAMED = 8  # the most lines of a panel that get a colour and a name; the others 
 NAMED_ROWS = 16  # with more binding entries than this, whole constraints are named instead
 NAME_WIDTH = 28  # characters, beside a panel
 TITLE_WIDTH = 18  # and along its height
+LIMITS = 4  # the most panels for limits, side by side
+LIMIT_WIDTH = 100  # characters, above all of those panels
+COLOURS = {"unmet": "#c0392b", "undecided": "#e08e0b", "active": "#35618f", "inactive": "0.55"}
 WIDTH, PANEL_HEIGHT = 8.5, 2.0  # inches
 
 
@@ -39,15 +42,35 @@ class RunFigure(Figure):
 
 
 def plot(snapshot: Snapshot, standings: Standings, history: History) -> Figure:
-    """Panels for the variables, for the mus and for the binding entries, over the samples."""
-    compiled = snapshot.compiled
-    groups = [*_groups(compiled.theta.variables), *_groups(compiled.mu.variables)]
+    """Panels over the samples, then a row of panels for the limits or for an estimate."""
+    compiled, limited = snapshot.compiled, limits.gather(standings)
+    decided = compiled.theta.variables if snapshot.decides else ()
+    groups = [*_groups(decided), *_groups(compiled.mu.variables)]
     binding = [(s, activity) for s in standings.all if (activity := _activity(s, history)).any()]
     count = len(groups) + bool(binding)
-    size = WIDTH, 0.8 + PANEL_HEIGHT * count
+    heights = [0.8 + PANEL_HEIGHT * count] * bool(count)
+    heights += [0.6 + PANEL_HEIGHT] * bool(limited or not groups or not snapshot.decides)
+    size = WIDTH, sum(heights)
     figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=RunFigure)
-    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if count:
+        _draw_history(parts[0], snapshot, history, groups, binding)
+    if limited:
+        _draw_limits(parts[-1], limited)
+    elif len(parts) > bool(count):
+        _draw_estimate(parts[-1].subplots(), snapshot)
+    return figure
 
+
+def _draw_history(
+    figure: SubFigure,
+    snapshot: Snapshot,
+    history: History,
+    groups: list[tuple[cp.Variable, ...]],
+    binding: list[tuple[Standing, Array]],
+) -> None:
+    """Panels for the variables, for the mus and for the binding entries."""
+    panels = figure.subplots(len(groups) + bool(binding), sharex=True, squeeze=False)[:, 0]
     # The start has no place on a logarithmic axis, so it stands just before the first step.
     samples = history.samples.astype(float)
     samples[samples == 0] = samples[1] / 2 if samples.size > 1 else 1
@@ -59,7 +82,6 @@ def plot(snapshot: Snapshot, standings: Standings, history: History) -> Figure:
         _draw_activity(panels[-1], binding, edges)
     key = Line2D([], [], color="0.2", lw=0.7, alpha=0.4), Line2D([], [], color="0.2", lw=1.6)
     figure.legend(key, ("raw", "averaged"), loc="outside upper center", ncols=2, frameon=False)
-    return figure
 
 
 def _groups(variables: tuple[cp.Variable, ...]) -> list[tuple[cp.Variable, ...]]:
@@ -140,10 +162,57 @@ def _draw_activity(axes: Axes, binding: list[tuple[Standing, Array]], edges: Arr
     axes.set(ylim=(top, 0), ylabel="active")
 
 
+def _draw_limits(figure: SubFigure, limited: list[limits.Shown]) -> None:
+    """A panel for each limit, with each entry's slack and its interval in the limit's own units."""
+    shown = limits.foremost(limited, LIMITS)
+    panels = figure.subplots(1, len(shown), squeeze=False)[0]
+    for axes, limit in zip(panels, shown, strict=True):
+        standing, places = limit.standing, np.arange(limit.standing.size)
+        for state, colour in COLOURS.items():
+            own = places[(limit.states == state) & np.isfinite(standing.slack)]
+            margins = np.where(np.isfinite(limit.margins[own]), limit.margins[own], np.nan)
+            size = 5 if standing.size <= NAMED_ROWS else 2
+            axes.errorbar(own, standing.slack[own], margins, fmt="o", color=colour, ms=size, lw=1)
+        axes.axhline(0, color="0.2", lw=0.7)
+        low, high = axes.get_ylim()
+        low, high = min(low, -high / 5), max(high + (high - low) / 20, -low / 5)
+        axes.axhspan(low, 0, color=COLOURS["unmet"], alpha=0.07, lw=0)  # beyond the limit
+        axes.set(xlim=(-1, standing.size), ylim=(low, high))
+        width = LIMIT_WIDTH // len(shown)
+        title = textwrap.fill(shorten(standing.label, 2 * width - 8), width)
+        axes.set_title(_plain(title), fontsize="small")
+        dual = limit.dual(limit.binding)
+        axes.set_xlabel(limit.state + f"\ndual {dual}" * bool(dual), fontsize="small")
+        stride = -(-standing.size * len(shown) // (2 * NAMED_ROWS))
+        named = places[::stride].tolist() if standing.size > 1 else []
+        axes.set_xticks(named, [_text(names.constraint_entry(standing, e)) for e in named])
+        axes.tick_params(labelsize="x-small")
+        axes.tick_params("x", labelrotation=90)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
+        axes.yaxis.get_offset_text().set(fontsize="x-small", ha="right")
+    panels[0].set_ylabel(f"slack ({limits.LEVEL:.0%})")
+    if hidden := [limit for limit in limited if limit not in shown]:
+        figure.supxlabel(limits.remark(hidden), fontsize="small")
+
+
+def _draw_estimate(axes: Axes, snapshot: Snapshot) -> None:
+    """The value and its interval, for a run that moves no variable."""
+    value = np.nan if snapshot.objective is None else snapshot.objective
+    low, high = intervals.objective_interval(snapshot, limits.LEVEL)
+    axes.plot([low, high], [0, 0], "|-", [value], [0], "o", color=COLOURS["active"])
+    axes.set(title=number(value, (high - low) / 2), yticks=[])
+    axes.set_xlabel(f"estimate and its {limits.LEVEL:.0%} interval")
+    axes.ticklabel_format(axis="x", useOffset=False)
+
+
 def _by_entry(path: np.ndarray) -> np.ndarray:
     return path.reshape(len(path), -1, order="F")
 
 
 def _text(name: str) -> str:
-    """A name as Matplotlib will print it, not read as mathematics."""
-    return shorten(name, NAME_WIDTH).replace("$", r"\$")
+    return _plain(shorten(name, NAME_WIDTH))
+
+
+def _plain(text: str) -> str:
+    """Text as Matplotlib will print it, not read as mathematics."""
+    return text.replace("$", r"\$")

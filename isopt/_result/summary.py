@@ -5,16 +5,15 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from isopt._result import intervals, names
+from isopt._result import intervals, limits, names
+from isopt._result.limits import LEVEL
 from isopt._result.report import LimitStanding, Standing, Standings
 from isopt._result.snapshot import Snapshot, unflatten
-from isopt._result.tables import Line, Page, Table, number, rough, with_error, wrap
+from isopt._result.tables import Line, Page, Table, number, rough, share, span, with_error, wrap
 
-LEVEL = 0.95
-LINES = 23  # for the rows of both tables; with the facts and the headings, that makes 30
+LINES = 23  # for the rows of two tables; with the facts and the headings, that makes 30
 FEWEST_LINES = 10  # that long warnings leave to the tables
 MU_ENTRIES = 3  # a longer mu is told by its range: it is a means, not the answer
-LIMITS = 4  # lines for the slacks of limits
 LISTED = 6  # names on the line that stands for the remaining entries of a constraint
 
 
@@ -23,26 +22,27 @@ def summarise(snapshot: Snapshot, standings: Standings, status: str) -> Page:
     facts = _facts(snapshot, status)
     if snapshot.outcome.unbounded or not snapshot.decides:  # there is no answer to tabulate
         return Page(facts, [], failed_checks)
-    binding = [s for s in standings.all if _shown(s).size]
+    limited = limits.gather(standings)
+    rows = [s for s in standings.all if not isinstance(s, LimitStanding)]
+    binding = [s for s in rows if _shown(s).size]
     binding.sort(key=lambda s: (s.on_mu, not s.undecided.any()))
-    slack = len(standings.all) - len(binding)
+    slack = len(rows) - len(binding)
     variables = [*compiled.theta.variables, *compiled.mu.variables]
 
-    lines = max(LINES - len(wrap(failed_checks)) - bool(failed_checks), FEWEST_LINES)
-    limits = [s for s in standings.all if isinstance(s, LimitStanding)]
-    lines = max(lines - (min(len(limits), LIMITS) + 2) * bool(limits), FEWEST_LINES)
+    taken = len(wrap(failed_checks)) + bool(failed_checks) + 2 * bool(limited)
     wanted = [
+        sum(limit.lines for limit in limited),
         sum(map(_constraint_lines, binding)) + bool(slack),
         sum(_variable_lines(snapshot, v) for v in variables),
     ]
-    for_constraints, for_variables = _share(wanted, lines)
-    tables = [_variables(snapshot, variables, for_variables)]
+    for_limits, for_constraints, for_variables = share(wanted, max(LINES - taken, FEWEST_LINES))
+    tables = [limits.table(limited, for_limits)] if limited else []
     if binding:
-        tables.insert(0, _constraints(binding, slack, for_constraints))
+        tables.append(_constraints(binding, slack, for_constraints))
     elif slack:
-        facts.append(("Binding", "no constraint"))
-    if limits:
-        tables.insert(0, _limits(limits))
+        others = any(limit.binding.size for limit in limited)
+        facts.append(("Binding", "limits alone" if others else "no constraint"))
+    tables.append(_variables(snapshot, variables, for_variables))
     return Page(facts, tables, failed_checks)
 
 
@@ -59,9 +59,12 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
     elif np.isnan(value):
         objective = "not estimated"
     else:
-        objective, span = _estimate(value, *intervals.objective_interval(snapshot, LEVEL))
-        objective += f", {LEVEL:.0%} interval {span}"
-    gap = f"gap ≤ {rough(outcome.gap)}" if np.isfinite(outcome.gap) else "gap not known"
+        objective, ends = _estimate(value, *intervals.objective_interval(snapshot, LEVEL))
+        objective += f", {LEVEL:.0%} interval {ends}"
+    if snapshot.decides and outcome.unmet is None:
+        objective += (
+            f"; gap ≤ {rough(outcome.gap)}" if np.isfinite(outcome.gap) else "; gap not known"
+        )
     samples = [f"{outcome.samples:,}"]
     if np.isfinite(outcome.effective_samples):
         samples.append(f"{rough(outcome.effective_samples)} effective")
@@ -74,23 +77,9 @@ def _facts(snapshot: Snapshot, status: str) -> list[tuple[str, str]]:
         status += " (a local optimum: probabilities and quantiles need not be convex)"
     return [
         ("Status", status),
-        ("Objective", f"{objective}; {gap}") if snapshot.decides else ("Estimate", objective),
+        ("Objective" if snapshot.decides else "Estimate", objective),
         ("Samples", "; ".join(samples)),
     ]
-
-
-def _limits(limits: list[LimitStanding]) -> Table:
-    """The room that each limit leaves, at its tightest entry."""
-    factor = intervals.quantile(limits[0].snapshot.outcome.errors, LEVEL)
-    shown, lines = limits if len(limits) <= LIMITS else limits[: LIMITS - 1], []
-    for limit in shown:
-        entry = int(np.argmin(limit.slack))
-        slack = with_error(limit.slack[entry], factor * limit.slack_error[entry])
-        which = f" at {names.constraint_entry(limit, entry)}" * (limit.size > 1)
-        lines.append(Line((limit.label, slack + which)))
-    if len(shown) < len(limits):
-        lines.append(Line((f"… {len(limits) - len(shown):,} more limits",)))
-    return Table(("Limit", f"Slack ({LEVEL:.0%})"), lines)
 
 
 def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
@@ -100,7 +89,7 @@ def _constraints(binding: list[Standing], slack: int, budget: int) -> Table:
     shown, hidden = [s for s in binding if s in kept], [s for s in binding if s not in kept]
     lines = []
     for standing, count in zip(
-        shown, _share([_constraint_lines(s) for s in shown], room), strict=True
+        shown, share([_constraint_lines(s) for s in shown], room), strict=True
     ):
         lines += _constraint(standing, count)
     remarks = []
@@ -138,8 +127,8 @@ def _constraint(standing: Standing, budget: int) -> list[Line]:
     state += f", {undecided:,} undecided" * bool(undecided)
     if budget == 1:
         duals = standing.dual[entries]
-        span = "" if np.isnan(duals).any() else _span(rough(duals.min()), rough(duals.max()))
-        return [Line((label, state, span, f"{standing.settled_at[entries].max():,}"))]
+        prices = "" if np.isnan(duals).any() else span(rough(duals.min()), rough(duals.max()))
+        return [Line((label, state, prices, f"{standing.settled_at[entries].max():,}"))]
     fitting = entries.size if entries.size < budget else budget - 2
     lines = [Line((label, state, "", ""))]
     for entry in np.sort(entries[:fitting]):
@@ -168,7 +157,7 @@ def _variable_lines(snapshot: Snapshot, variable: cp.Variable) -> int:
 def _variables(snapshot: Snapshot, variables: list[cp.Variable], budget: int) -> Table:
     shown = variables if len(variables) <= budget else variables[: budget - 1]
     hidden = len(variables) - len(shown)
-    counts = _share([_variable_lines(snapshot, v) for v in shown], budget - bool(hidden))
+    counts = share([_variable_lines(snapshot, v) for v in shown], budget - bool(hidden))
     lines = []
     for variable, count in zip(shown, counts, strict=True):
         lines += _variable(snapshot, variable, count)
@@ -196,10 +185,10 @@ def _variable(snapshot: Snapshot, variable: cp.Variable, budget: int) -> list[Li
         for entry, estimate in zip(entries, estimates, strict=True)
     ]
     if rest.size:
-        span = _span(f"{rest.min() + 0.0:.3g}", f"{rest.max() + 0.0:.3g}")
+        spread = span(f"{rest.min() + 0.0:.3g}", f"{rest.max() + 0.0:.3g}")
         name = names.variable_name(snapshot, variable) + " (sampler)" * on_mu
         subject = f"… {rest.size:,} more of {name}" if fitting else f"{name}, {rest.size:,} entries"
-        lines.append(Line((f"{subject}: {span}",)))
+        lines.append(Line((f"{subject}: {spread}",)))
     return lines
 
 
@@ -209,16 +198,3 @@ def _estimate(value: float, low: float, high: float) -> tuple[str, str]:
         return number(value), "not known"
     half = (high - low) / 2
     return number(value, half), f"[{number(low, half)}, {number(high, half)}]"
-
-
-def _span(low: str, high: str) -> str:
-    return f"all {low}" if low == high else f"{low} to {high}"
-
-
-def _share(wanted: list[int], budget: int) -> list[int]:
-    """Split lines evenly, passing on to the others what a modest claimant leaves."""
-    granted = [0] * len(wanted)
-    for served, index in enumerate(np.argsort(wanted, kind="stable")):
-        granted[index] = min(wanted[index], budget // (len(wanted) - served))
-        budget -= granted[index]
-    return granted

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from html import escape
 
 WIDTH = 100  # the columns of one screen
+NARROWEST = 12  # characters that are left to names, however wide the figures
 GUTTER = "   "
 ERROR_DIGITS = 2  # an error bar is not itself known any better
 PLAIN_DIGITS = 6  # for a number that has no error bar
@@ -49,6 +50,19 @@ def shorten(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}"
 
 
+def span(low: str, high: str) -> str:
+    return f"all {low}" if low == high else f"{low} to {high}"
+
+
+def share(wanted: list[int], budget: int) -> list[int]:
+    """Split lines evenly, passing on to the others what a modest claimant leaves."""
+    granted = [0] * len(wanted)
+    for served, index in enumerate(sorted(range(len(wanted)), key=wanted.__getitem__)):
+        granted[index] = min(wanted[index], budget // (len(wanted) - served))
+        budget -= granted[index]
+    return granted
+
+
 def _exponent(value: float) -> int:
     return int(f"{value:.{ERROR_DIGITS - 1}e}".partition("e")[2])
 
@@ -72,7 +86,9 @@ class Table:
         full = [line for line in lines if len(line.cells) > 1]
         widths = [max(len(line.cells[i]) for line in full) for i in range(1, len(self.header))]
         room = WIDTH - sum(widths) - len(GUTTER) * len(widths)
-        first = min(room, max(len(line.cells[0]) + 2 * line.indented for line in full))
+        first = min(
+            max(room, NARROWEST), max(len(line.cells[0]) + 2 * line.indented for line in full)
+        )
         rows = []
         for line in lines:
             indent = "  " * line.indented

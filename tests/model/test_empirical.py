@@ -116,6 +116,7 @@ def x():
 
 def test_a_random_takes_names_and_positions(x):
     assert x["flood"].value == x[2].value == 3
+    assert str(x["flood"] + x[["oil", "gas"]][0]).startswith("x[flood] + x[oil, gas]")
     for key in ["gas", "oil"], pd.Index(["gas", "oil"]), np.array(["gas", "oil"]), [1, 0]:
         assert_array_equal(x[key].value, [2, 1])
 

@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import cvxpy as cp
@@ -13,6 +14,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import isopt
+from isopt._inference.trace import Trace
+from isopt._result.result import Result
 from isopt._result.tables import number, with_error
 from tests.outcomes import Script
 from tests.result.test_result import term
@@ -142,6 +145,99 @@ def test_the_plot_names_only_a_few_of_many_entries():
     theta, mu, active = figure.axes
     assert len(theta.get_legend().get_texts()) <= 9 and len(active.get_yticks()) == 1
     assert "sampler" in mu.get_ylabel()
+
+
+def limited(slacks, active=(), **fields):
+    """A limit on each mean shortage, with these slacks, an error of 0.01 and a dual of 2 ± 0.1."""
+    size = len(slacks)
+    x = isopt.Random(isopt.Copula({f"${j}$": stats.norm() for j in range(size)}, 0.0), name="x")
+    w = cp.Variable(size, name="w")
+    limits = [isopt.mean(cp.pos(x - w)) <= 1]
+    if fields.pop("apart", False):
+        limits = [isopt.mean(cp.pos(x[j] - w[j])) <= 1 for j in range(size)]
+    script, binds = Script(cp.Minimize(cp.sum(w)), limits), np.isin(range(size), active)
+    rows = {"active": binds, "undecided": np.zeros(size, bool), "multipliers": 2.0 * binds}
+    errors = script.errors(multipliers=[0.1 * binds], terms=np.zeros((1, size)))
+    errors = replace(errors, excess=np.full((1, size), 0.01))
+    known = script.result(np.zeros(size), rows=rows, errors=errors, terms=1 - np.array(slacks))
+    outcome = replace(known._outcome, **fields)
+    latest = replace(outcome.trace.latest, theta=replace(outcome.trace.latest.theta, active=binds))
+    return Result(replace(known._snapshot, outcome=replace(outcome, trace=Trace.of(latest))), False)
+
+
+def lines_of(result):
+    return [" ".join(line.split()) for line in str(result).splitlines()]
+
+
+def test_a_limit_shows_its_state_slack_and_dual():
+    lines = lines_of(limited([0.0, 0.5], active=[0], apart=True))
+    assert "mean(maximum(x[0] - w[0], 0)) <= 1 active 0.000 ± 0.020 2.00 ± 0.20" in lines
+    assert "mean(maximum(x[1] - w[1], 0)) <= 1 inactive 0.500 ± 0.020" in lines
+
+
+def test_the_entries_of_a_limit_take_the_names_of_the_data():
+    lines = lines_of(limited([0.5, 0.0, 0.3], active=[1]))
+    at = lines.index("mean(maximum(x - w, 0)) <= 1 1 of 3 active")
+    assert lines[at + 1] == "[$1$] active 0.000 ± 0.020 2.00 ± 0.20"
+    assert "0 of 2 active least 0.300 ± 0.020" in " ".join(lines_of(limited([0.5, 0.3])))
+
+
+def test_a_limit_that_cannot_be_met_is_marked():
+    result = limited([-0.4, 0.5], active=[0], apart=True, unmet=np.array([True, False]))
+    assert "<= 1 unmet -0.400 ± 0.020" in " ".join(lines_of(result))
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_many_limits_fit_one_screen_and_hide_none_that_binds_for_one_that_does_not(apart):
+    result = limited(np.where(np.arange(40) == 33, 0, 0.5), active=[33], apart=apart)
+    assert_one_screen(result)
+    assert any("33" in line and " active 0.000" in line for line in lines_of(result))
+    figure = result.plot()
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert sum("dual 2.00 ± 0.20" in axes.get_xlabel() for axes in figure.axes) == 1
+
+
+def test_the_plot_shows_each_slack_with_its_interval():
+    axes = limited([0.5, 0.0], active=[1]).plot().axes[-1]
+    bars = [bar for lines in axes.collections for bar in lines.get_segments()]
+    expected = [[[1, -0.0196], [1, 0.0196]], [[0, 0.4804], [0, 0.5196]]]
+    np.testing.assert_allclose(bars, expected, atol=1e-4)
+    assert [label.get_text() for label in axes.get_xticklabels()] == [r"[\$0\$]", r"[\$1\$]"]
+
+
+def test_only_a_problem_that_need_not_be_convex_calls_its_optimum_local():
+    x, t = isopt.Random(stats.norm()), cp.Variable()
+    for risk, local in (isopt.quantile, True), (isopt.cvar, False):
+        result = Script(cp.Minimize(risk(cp.abs(x - t), 0.9))).result([0, 1])
+        assert ("local optimum" in str(result)) == local
+
+
+def test_an_estimate_prints_and_plots():
+    event = isopt.Random(stats.norm()) >= 3
+    result = isopt.estimate(isopt.probability(event), samples=20_000, seed=0)
+    assert "Estimate 0.001" in " ".join(lines_of(result))
+    (axes,) = result.plot().axes
+    assert tuple(axes.lines[0].get_xdata()) == result.interval()
+
+
+def test_the_frame_has_the_labels_of_the_summary():
+    data = pd.DataFrame(np.eye(2), columns=["Food", "Oil"])
+    w, matrix, t = cp.Variable(2, name="w"), cp.Variable((2, 2), name="M"), cp.Variable(name="t")
+    script = Script(cp.Minimize(term([w, matrix, t], isopt.Empirical(data))))
+    result = script.result(np.arange(7), errors=script.errors(point=np.ones((1, 7))))
+    frame = result.to_frame()
+    assert list(frame.columns) == ["value", "low", "high"]
+    assert list(frame.index) == [
+        "w[Food]",
+        "w[Oil]",
+        *(f"M[{i}, {j}]" for j in "01" for i in "01"),
+        "t",
+    ]
+    assert all(label in str(result) for label in frame.index)
+    assert frame.loc["M[0, 1]", "value"] == result[matrix][0, 1] == 4
+    np.testing.assert_allclose(frame, np.arange(7)[:, None] + [0, -1.96, 1.96], atol=1e-3)
+    legend = result.plot().axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["w[Food]", "w[Oil]"]
 
 
 def test_a_notebook_shows_the_plot_once():
