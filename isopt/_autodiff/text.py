@@ -25,6 +25,7 @@ _TIDY: list[tuple[str, Any]] = [
     (r" \]", "]"),
     (rf"(?:Promote|broadcast_to)\(((?:[^()]|{_GROUP})*?), \([\d, ]*\)\)", _repeated),
     (rf"-\((\w+{_GROUP})\)", r"-\1"),
+    (r"-\((\w+\[[^\[\]]*\])\)", r"-\1"),
     (r" \+ -", " - "),
     (r", None, False\)", ")"),
     (r", (\d), False\)", r", axis=\1)"),
