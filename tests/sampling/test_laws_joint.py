@@ -86,6 +86,7 @@ TAILS = {
     "gaussian copula": lambda: perils(None),
     "student copula": lambda: perils(4),
     "kernels on a line": lambda: kernels(np.ones(1)),
+    "kernels in space": lambda: kernels(np.array([1.0, -2, 0.5])),
     "dirichlet": shares,
     "multinomial": counts,
     "matrix": matrix,

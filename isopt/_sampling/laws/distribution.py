@@ -12,8 +12,8 @@ import numpy as np
 from isopt._sampling.blocks import Law, Table
 from isopt._types import Array, Mask
 
-# The tail beyond this score is about 1e-300, the last that a float resolves well.
-MAX_SCORE = 37.0
+# The tail beyond this score is 5e-304: just under 1e-300, the last that a float resolves well.
+MAX_SCORE = 37.25
 
 # Draws stop at this size, which leaves room to add a few without overflow.
 HUGE = 1e300

@@ -6,14 +6,14 @@ import numpy as np
 
 from isopt._errors import ModelError
 from isopt._sampling.blocks import Law, Table
-from isopt._sampling.laws.distribution import HUGE, LOG_ZERO, MAX_SCORE, Distribution
+from isopt._sampling.laws.distribution import HUGE, LOG_ZERO, Distribution
 from isopt._sampling.laws.independent.formulas import LOG_DENSITIES
 from isopt._sampling.laws.independent.univariate import Univariate
 from isopt._sampling.laws.joint.elliptical import Normal
 from isopt._types import Array
 
 # The scores at which a density is examined. None is 0, where it may have a kink.
-GRID = np.linspace(-MAX_SCORE, MAX_SCORE, 740)
+GRID = np.linspace(-37, 37, 740)
 # A log density may sag below a chord by this share of its size, as round-off.
 SAG = 1e-7
 # The step of a central difference, as a share of the law's spread: about eps ** (1 / 3).

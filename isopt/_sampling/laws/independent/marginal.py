@@ -61,11 +61,11 @@ class OwnInverse:
 
     @staticmethod
     def _reach(inverse: Elementwise, sign: float) -> Array:
-        """For each coordinate, the last whole score up to which quantiles are sound."""
+        """For each coordinate, the last of some scores up to which quantiles are sound."""
         with quiet():
             last = np.atleast_1d(inverse(np.array(0.5)))
             reach, sound = np.zeros(last.shape), np.ones(last.shape, dtype=bool)
-            for score in np.arange(1.0, MAX_SCORE + 1):
+            for score in np.r_[1:MAX_SCORE, MAX_SCORE]:
                 try:
                     x = inverse(special.ndtr(-score))
                 except (ArithmeticError, RuntimeError, ValueError):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
+from isopt._sampling.blocks import Law, Table
 from isopt._sampling.laws.distribution import MAX_SCORE, Distribution
 from isopt._sampling.laws.independent.discrete import Atoms
 from isopt._sampling.laws.independent.interpolant import interpolate
@@ -24,11 +26,9 @@ CACHED = 64  # score maps that are kept, so that a law which is solved again is 
 
 
 class Kernels(Distribution):
-    """The first score picks a point, and the others add the noise.
+    """The last score picks a point, and the others add the noise.
 
-    Points are in order of their distance from the centre, so that those which make a far tail,
-    in whatever direction, lie together at the high scores. A scalar law is instead an increasing
-    function of one score, where that map can be verified.
+    A scalar law is instead an increasing function of one score, where that map can be verified.
     """
 
     name = "gaussian_kde"
@@ -36,8 +36,7 @@ class Kernels(Distribution):
     def __init__(self, points: Array, weights: Array, noise: Normal) -> None:
         points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
         self.mean, self.noise = weights @ points, noise
-        order = np.argsort(noise.distance(points - self.mean), kind="stable")
-        self.points, self.weights = points[order], weights[order]
+        self.points, self.weights = points, weights
         self.pick = Atoms(np.arange(len(points), dtype=float), self.weights)
         self.shape = self.mean.shape if self.mean.size > 1 else ()
         self.quantiles = None
@@ -48,11 +47,16 @@ class Kernels(Distribution):
 
     def from_scores(self, scores: Array) -> Array:
         if self.quantiles:
-            x = self.mean + self.noise.colour(self.quantiles(scores))
-        else:
-            x = self.points[self.pick(scores[:, 0]).astype(np.intp)]
-            x += self.noise.colour(scores[:, 1:])
-        return x.reshape(-1, *self.shape)
+            return (self.mean + self.noise.colour(self.quantiles(scores))).ravel()
+        points = self.points[self.pick(scores[:, -1]).astype(np.intp)]
+        return points.reshape(-1, *self.shape) + self._noise(scores)
+
+    def law(self) -> Law:
+        table = Table(self.points.reshape(-1, *self.shape), self.weights)
+        return replace(super().law(), parts=None if self.quantiles else (table, self._noise))
+
+    def _noise(self, scores: Array) -> Array:
+        return self.noise.colour(scores[:, :-1]).reshape(-1, *self.shape)
 
     def log_density(self, x: Array) -> Array:
         def block(rows: Array) -> Array:
