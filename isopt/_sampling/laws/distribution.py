@@ -48,6 +48,11 @@ class Distribution(ABC):
         """Whether `from_scores` may call the law's own methods."""
         return False
 
+    @property
+    def separable(self) -> bool:
+        """Whether each coordinate is a continuous function of its own score."""
+        return False
+
     def log_density(self, x: Array) -> Array:
         """The logarithm of the density or mass at each draw, with shape (rows,)."""
         raise NotImplementedError  # a singular law has none, and a copula's is never asked for
@@ -74,5 +79,5 @@ class Distribution(ABC):
 
     def law(self) -> Law:
         """This law as the solver sees it."""
-        facts = self.expectation, self.atoms, self.support(), self.foreign
+        facts = self.expectation, self.atoms, self.support(), self.foreign, self.separable
         return Law(self.shape, self.scores, self.from_scores, *facts)

@@ -65,6 +65,10 @@ class Univariate(Distribution):
         maps = [part for _, part in whole.groups] if isinstance(whole, Columns) else [whole]
         return any(isinstance(part, OwnInverse | Lattice) for part in maps)
 
+    @property
+    def separable(self) -> bool:
+        return not self.discrete
+
     def from_scores(self, scores: Array) -> Array:
         with np.errstate(over="ignore"):
             x = self._standard(np.clip(scores, -MAX_SCORE, MAX_SCORE)) * self.scale

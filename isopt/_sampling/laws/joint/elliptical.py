@@ -59,6 +59,10 @@ class Normal(Distribution):
         self.scores = self.root.shape[-1]
         self.singular = self.scores < len(self.mean) or not self.root.any()
 
+    @property
+    def separable(self) -> bool:
+        return self.root.ndim == 1
+
     @cached_property
     def covariance(self) -> Array:
         """The covariance, as a diagonal or a matrix."""
