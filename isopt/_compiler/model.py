@@ -28,6 +28,7 @@ from isopt._compiler.limits import Limit, Sides, Stacked, stack, with_binding_pr
 from isopt._compiler.memory import check_size
 from isopt._compiler.objective import Objective, Terms
 from isopt._compiler.piecewise import Lifter, curved_atom, union
+from isopt._compiler.separable import widened
 from isopt._compiler.stand_ins import StandIns
 from isopt._compiler.streams import Draws
 from isopt._compiler.tree import dense, survey, walk
@@ -119,7 +120,7 @@ class Model:
             mu.polyhedron,
             exact,
             np.concatenate(weights),
-            self._draws.streams(theta.columns),
+            widened(self._draws.streams(theta.columns)),
             self._theta.width,
             stacked.limits,
         )

@@ -226,3 +226,18 @@ def test_a_limit_at_the_end_of_a_bounded_law():
     limit = isopt.cvar(isopt.Random(stats.uniform()) - wall, 0.9999) <= 0
     result = isopt.Problem(cp.Minimize(wall), [limit]).solve(samples=SAMPLES, seed=0)
     assert result.status == "optimal" and 1 - wall.value == pytest.approx(5e-5, rel=0.01)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_fill_rate_for_each_product_beside_a_cost_on_the_same_draws(listed):
+    scales, short = np.array([[1.0, 40.0], [0.3, 7.0]]), np.array([[1e-2, 1e-4], [1e-5, 1e-7]])
+    flat, stock = scales.ravel(), cp.Variable((2, 2), nonneg=True)
+    demand = isopt.Random([stats.expon(scale=s) for s in flat] if listed else stats.expon(0, flat))
+    demand = cp.reshape(demand, (2, 2), order="C")
+    limit = isopt.mean(cp.pos(demand - stock)) <= short * scales
+    left = isopt.mean(cp.sum(cp.pos(stock - demand)))
+    result = isopt.Problem(cp.Minimize(left), [limit]).solve(samples=SAMPLES, seed=0)
+    assert result.status == "optimal"
+    assert stock.value == pytest.approx(-scales * np.log(short), rel=2e-3)
+    assert limit.dual_value == pytest.approx((1 - short) / short, rel=0.03)
+    assert result.value == pytest.approx(np.sum(scales * (short - 1 - np.log(short))), rel=1e-3)
