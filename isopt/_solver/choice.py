@@ -1,32 +1,116 @@
-"""Which finish the evidence calls for."""
+"""Which finish the evidence calls for.
+
+A law that can be listed is solved exactly. Any other starts on the smooth finish, which gives way
+to cutting planes when its gradient jumps, and comes back if their scenarios show no kink.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isopt._evaluation import budget
+from isopt._evaluation.batch import Batch
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
 from isopt._solver.finish import Finish, Step
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.polyhedral.exact import Exact, whole_law
+from isopt._solver.polyhedral.replicated import RATIO, Replicated
 from isopt._solver.smooth.finish import Smooth
+
+SEARCH_ROWS = 20_000  # for each column: with fewer second stages in all, a search does not pay
+FIRST_SET = 4  # times the search's usual batch
+DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
+PATIENCE = 4  # times the rows spent at the last look for a kink, before a search prompts another
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """A finish, with what the run has learned about the others. See `finish.Finish`."""
+
+    finish: Finish | None = None
+    smooth: Smooth | None = None  # as it stood when it gave way
+    listed: bool = False  # the whole law has been tried
+    looked: int = 0  # the rows that were spent when a search last prompted a look for a kink
+    searching: bool = False  # that look broke into a search, which goes on if it finds none
+    jumps: int = 0  # the smooth finish's reviews that have found one
+
+    def step(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
+        assert self.finish is not None
+        step = self.finish.step(run, incumbent, key)
+        return step._replace(finish=replace(self, finish=step.finish))
+
+    def answer(self, run: Run, incumbent: Incumbent) -> Answer | None:
+        found = (own and own.answer(run, incumbent) for own in (self.finish, self.smooth))
+        return next(filter(None, found), None)
+
+    def turned(self, finish: Finish | None) -> Chosen | None:
+        smooth = self.finish if isinstance(self.finish, Smooth) else self.smooth
+        return finish and replace(self, finish=finish, smooth=smooth)
 
 
 def before_search(run: Run, incumbent: Incumbent, key: Key) -> Finish | None:
     """A finish that should start at once, if a search would not pay."""
-    return None
+    program, rows = run.program, RATIO * budget.LEAST_ROWS
+    if not any(term.polyhedral for term in program.terms) or not _suits_cuts(run):
+        return None
+    if run.deadline < np.inf and budget.affords(run, rows):
+        Batch.drawn(run, incumbent, rows, key).ask("both", incumbent.point)  # measures the pace
+    if budget.total(run) >= SEARCH_ROWS * program.sampled:
+        return None
+    return _exact(run, Chosen()) or Chosen().turned(Replicated.begin(run, rows, trial=False))
+
+
+def during_search(run: Run, last: Finish | None, spent: int) -> Finish | None:
+    """A finish for a search that has spent so many rows, if it may be circling a kink."""
+    chosen = last if isinstance(last, Chosen) else Chosen()
+    drags = spent > min(DRAG[0] * budget.usual_rows(run), DRAG[1] * budget.total(run))
+    if not drags or run.evaluator.rows < PATIENCE * chosen.looked:
+        return None
+    chosen = replace(chosen, looked=run.evaluator.rows, searching=True)
+    return _exact(run, chosen) or _sampled(run, chosen, trial=True)
 
 
 def after_search(
     run: Run, incumbent: Incumbent, last: Finish | None, batch: int, key: Key
 ) -> Finish | None:
     """The finish after a search whose batches had this size; None if the budget buys none."""
-    return Smooth.begin(run, incumbent, last if isinstance(last, Smooth) else None, batch)
+    chosen = last if isinstance(last, Chosen) else Chosen()
+    past = chosen.finish if isinstance(chosen.finish, Smooth) else chosen.smooth
+    return _exact(run, chosen) or chosen.turned(Smooth.begin(run, incumbent, past, batch))
 
 
 def after_review(run: Run, step: Step, key: Key) -> Finish | None:
     """Another finish, if one that has just been reviewed, is lost or is done should give way."""
-    return None
+    chosen = step.finish
+    assert isinstance(chosen, Chosen)
+    if isinstance(chosen.finish, Smooth):
+        if step.event != "reviewed" or not chosen.finish.kinked or chosen.jumps >= 2:
+            return None
+        # One review may see a jump by chance. After two, the scenarios need not confirm it.
+        after = replace(chosen, jumps=chosen.jumps + 1, searching=False)
+        return _sampled(run, after, trial=chosen.jumps == 0)
+    return chosen.turned(chosen.smooth) if step.event == "lost" and not chosen.searching else None
 
 
 def better(old: Answer | None, new: Answer | None) -> Answer | None:
     """The answer to report, of an earlier finish's and the present one's."""
     return new or old
+
+
+def _exact(run: Run, chosen: Chosen) -> Chosen | None:
+    if chosen.listed or run.program.chance or not whole_law(run):
+        return None
+    return replace(chosen, listed=True).turned(Exact())
+
+
+def _sampled(run: Run, chosen: Chosen, trial: bool) -> Chosen | None:
+    rows = FIRST_SET * budget.usual_rows(run)
+    return chosen.turned(Replicated.begin(run, rows, trial)) if _suits_cuts(run) else None
+
+
+def _suits_cuts(run: Run) -> bool:
+    return not run.program.chance and not any(term.noisy for term in run.program.terms)

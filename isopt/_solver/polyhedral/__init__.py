@@ -1,1 +1,1 @@
-"""The finish for an optimum on kinks: cutting planes."""
+"""The finish for optima on kinks: cutting planes on a fixed set of scenarios."""

@@ -1,0 +1,126 @@
+"""Weighted scenarios that stand for a stream's law: all of it, or a balanced sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from isopt._evaluation.batch import Batch
+from isopt._evaluation.program import Program, Stream, Term
+from isopt._sampling.blocks import Table, target
+from isopt._types import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Draws of one stream. Each entry of each term has its own weights, which sum to one."""
+
+    values: tuple[Array, ...]  # for each block
+    weights: tuple[Array, ...]  # for each term: (rows, its `parts`), or one column for them all
+
+    @property
+    def rows(self) -> int:
+        return len(self.values[0])
+
+
+def parts(term: Term) -> Term:
+    """The term, in as many entries as its form allows."""
+    return term.summands or term
+
+
+def sampled(batch: Batch) -> list[Scenarios]:
+    streams = zip(batch.run.program.streams, batch.draws, batch.weights, strict=True)
+    return [
+        Scenarios(draws.values, (_summing_to_one(weights)[:, None],) * len(stream.terms))
+        for stream, draws, weights in streams
+    ]
+
+
+def is_discrete(program: Program) -> bool:
+    return all(_factors(stream) is not None for stream in program.streams)
+
+
+def enumerated(program: Program, most: float, most_combined: float) -> list[Scenarios] | None:
+    """Each stream's whole law, if no table and no product of several takes too many rows."""
+    found = []
+    for stream in program.streams:
+        if (own := _enumerated(stream, most, most_combined)) is None:
+            return None
+        found.append(own)
+    return found
+
+
+def _summing_to_one(weights: Array) -> Array:
+    """The weights' own error falls on the heaviest, which stand for the bulk of the law.
+
+    This is the regression estimator (Hesterberg, 1995), which leaves a tail's light weights alone.
+    """
+    squares = (weights / weights.max()) ** 2
+    corrected = np.maximum(weights + (1 - weights.sum()) * squares / squares.sum(), 0.0)
+    return corrected / corrected.sum()
+
+
+def _factors(stream: Stream) -> list[tuple[Table, ...]] | None:
+    """For each block, the independent tables that it is made of."""
+    factors = []
+    for law in map(target, stream.blocks):
+        own = (law,) if isinstance(law, Table) else law and law.atoms()
+        if not own:
+            return None
+        factors.append(own)
+    return factors
+
+
+def _enumerated(stream: Stream, most: float, most_combined: float) -> Scenarios | None:
+    """Tables that no entry reads together share the rows, so separable losses need few."""
+    if (factors := _factors(stream)) is None:
+        return None
+    tables = [table for own in factors for table in own]
+    reads = [_tables_read(term, factors) for term in stream.terms]
+    links = sparse.csr_array(np.vstack(reads))
+    count, labels = csgraph.connected_components(links.T @ links, directed=False)
+    members = [np.flatnonzero(labels == label) for label in range(count)]
+    shapes = [[len(tables[k].data) for k in own] for own in members]
+    rows, longest = max(map(math.prod, shapes)), max(map(max, shapes))
+    if rows > min(most, max(most_combined, longest)):
+        return None
+
+    picks, masses = np.zeros((len(tables), rows), np.intp), np.zeros((rows, count + 1))
+    masses[0, count] = 1.0  # for the entries that read no draw
+    for label, (own, shape) in enumerate(zip(members, shapes, strict=True)):
+        mass, size = np.ones(math.prod(shape)), math.prod(shape)
+        for k, length in zip(own, shape, strict=True):
+            size //= length
+            picks[k] = np.arange(rows) // size % length
+            mass *= tables[k].probabilities[picks[k, : mass.size]]
+        masses[: mass.size, label] = mass
+    columns = (table.data[own].reshape(rows, -1) for table, own in zip(tables, picks, strict=True))
+    values = tuple(
+        np.hstack([next(columns) for _ in own]).reshape(rows, *block.shape)
+        for block, own in zip(stream.blocks, factors, strict=True)
+    )
+    homes = (np.where(own.any(axis=1), labels[own.argmax(axis=1)], count) for own in reads)
+    return Scenarios(values, tuple(masses[:, own] for own in homes))
+
+
+def _tables_read(term: Term, factors: list[tuple[Table, ...]]) -> Mask:
+    """(entries, tables), or one row for all the entries."""
+    starts = np.cumsum([0, *map(len, factors)])
+    owners = np.concatenate(  # of each number in the term's draw
+        [
+            np.full(math.prod(table.shape), starts[block] + place)
+            for block in term.blocks
+            for place, table in enumerate(factors[block])
+        ]
+    )
+    reads = getattr(parts(term), "reads", None)
+    reads = reads() if callable(reads) else reads
+    if reads is None:
+        return np.isin(np.arange(starts[-1]), owners)[None] & (term.mean is None)
+    found, (entries, numbers) = np.zeros((reads.shape[0], starts[-1]), bool), reads.nonzero()
+    found[entries, owners[numbers]] = term.mean is None
+    return found
