@@ -19,11 +19,14 @@ from isopt._solver.finish import Finish, Step
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.polyhedral.exact import Exact, whole_law
 from isopt._solver.polyhedral.replicated import RATIO, Replicated
+from isopt._solver.search.state import Search
 from isopt._solver.smooth.finish import Smooth
 
 SEARCH_ROWS = 20_000  # for each column: with fewer second stages in all, a search does not pay
 FIRST_SET = 4  # times the search's usual batch
 DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
+CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
+RECEDING = 8  # steps down one slope: a search that may find the problem unbounded is left to it
 PATIENCE = 4  # times the rows spent at the last look for a kink, before a search prompts another
 
 
@@ -64,11 +67,13 @@ def before_search(run: Run, incumbent: Incumbent, key: Key) -> Finish | None:
     return _exact(run, Chosen()) or Chosen().turned(Replicated.begin(run, rows, trial=False))
 
 
-def during_search(run: Run, last: Finish | None, spent: int) -> Finish | None:
-    """A finish for a search that has spent so many rows, if it may be circling a kink."""
+def during_search(run: Run, last: Finish | None, search: Search) -> Finish | None:
+    """A finish for a search that drags on, and may be circling a kink."""
     chosen = last if isinstance(last, Chosen) else Chosen()
-    drags = spent > min(DRAG[0] * budget.usual_rows(run), DRAG[1] * budget.total(run))
-    if not drags or run.evaluator.rows < PATIENCE * chosen.looked:
+    spent = run.evaluator.rows - search.began
+    circles = spent > DRAG[1] * budget.total(run) and search.setbacks >= CIRCLING
+    drags = spent > DRAG[0] * budget.usual_rows(run) and search.recession.steps < RECEDING
+    if not (drags or circles) or run.evaluator.rows < PATIENCE * chosen.looked:
         return None
     chosen = replace(chosen, looked=run.evaluator.rows, searching=True)
     return _exact(run, chosen) or _sampled(run, chosen, trial=True)

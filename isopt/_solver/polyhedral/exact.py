@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from isopt._errors import DomainError
 from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
@@ -15,12 +17,16 @@ from isopt._solver.incumbent import Incumbent
 from isopt._solver.polyhedral import answers, scenarios
 from isopt._solver.polyhedral.bundle import Inexact
 from isopt._solver.polyhedral.optimal_set import optimal_set
+from isopt._solver.polyhedral.passes import Passes, is_smooth
 from isopt._solver.polyhedral.pieces import Pieces
 from isopt._solver.polyhedral.scenarios import Scenarios
-from isopt._solver.polyhedral.trust_region import Descent
+from isopt._solver.polyhedral.trust_region import MOST_WORK, Descent
 
-EFFORT = 0.8  # of the rows that are left: after a failure, sampling still has some
-LEAST_PASSES = 6  # that the effort must buy: few descents take less
+EFFORT = 0.6  # of the rows that are left: after a failure, sampling still has enough
+UTMOST = 0.9  # of them, for a table so long that it takes this to buy enough passes
+LEAST_PASSES = 7  # that the effort must buy: few descents take less
+SMOOTH_PASSES = 16  # and those of a smooth loss, beside one for each free direction
+CURVED_WORK = 2e8  # of the master, where cuts must follow curves: sampling is then no slower
 MOST_NUMBERS = 2**24  # in the slopes of one pass: 130 MB
 MOST_LISTED = 2**17  # rows of a product of laws; beyond this, a sample is as good and quicker
 
@@ -34,9 +40,9 @@ class Exact:
     def step(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
         if self.found is not None:
             return Step(incumbent, self, "done")
-        listed, rows = whole_law(run), EFFORT * budget.left(run)
+        listed = whole_law(run)
         try:
-            found = listed and _solved(Pieces(run, listed, key), incumbent, rows)
+            found = listed and _solved(Pieces(run, listed, key), incumbent)
         except Inexact:
             found = None
         if not found:
@@ -52,12 +58,27 @@ def whole_law(run: Run) -> list[Scenarios] | None:
     program = run.program
     if any(term.noisy for term in program.terms):
         return None
-    most = min(EFFORT * budget.left(run) / LEAST_PASSES, MOST_NUMBERS / budget.width(run))
+    most = min(UTMOST * budget.left(run) / LEAST_PASSES, MOST_NUMBERS / budget.width(run))
     return scenarios.enumerated(program, most, MOST_LISTED)
 
 
-def _solved(pieces: Pieces, incumbent: Incumbent, rows: float) -> Answer | None:
-    descent = Descent(pieces, incumbent.point, rows)
+def _solved(pieces: Pieces, incumbent: Incumbent) -> Answer | None:
+    run, point, most_work = pieces.run, incumbent.point, MOST_WORK
+    left = budget.left(run)
+    rows = min(max(EFFORT * left, 2 * LEAST_PASSES * pieces.rows), UTMOST * left)
+    end = run.evaluator.rows + rows
+    if is_smooth(pieces, point, incumbent.metric):
+        free = point.size - np.count_nonzero(incumbent.active)
+        if (SMOOTH_PASSES + max(free, 0)) * pieces.rows > rows:
+            return None
+        if run.program.limits is None:
+            with suppress(Inexact, DomainError, np.linalg.LinAlgError):
+                return Passes(pieces, rows).solve(point, incumbent.metric)
+        most_work = CURVED_WORK
+    if (rows := end - run.evaluator.rows) < pieces.rows or not budget.affords(run, pieces.rows):
+        return None
+    descent = Descent(pieces, point, rows)
+    descent.most_work = most_work
     if not descent.descend():
         return None
     descent.polish()

@@ -12,6 +12,8 @@ from isopt._types import Array, Index
 TOLERANCE = 1e-9  # of a row and of a reduced cost, in a program whose numbers are about one
 TINY = 1e-12  # HiGHS drops smaller entries, and allows no lower setting
 STALE = 6  # solves in a row for which a cut is slack before it goes
+ROW = 40  # entries that cost a pivot as much as a row does
+PIVOTS = 20_000  # in one solve: more are a stall, which a fresh start mends
 CHOSEN = 0  # HiGHS picks the primal or the dual method by the basis
 OPTIONS = {
     "presolve": "off",
@@ -19,6 +21,7 @@ OPTIONS = {
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights are found anew after each edit
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
+    "simplex_iteration_limit": PIVOTS,
     "small_matrix_value": TINY,
 }
 
@@ -85,7 +88,7 @@ class LinearProgram:
             for side in "primal", "dual":
                 highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
             highs.run()
-            self.work += (1 + highs.getInfo().simplex_iteration_count) * highs.getNumNz()
+            self.work += (1 + highs.getInfo().simplex_iteration_count) * self._entries()
             if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 break
             highs.clearSolver()
@@ -97,6 +100,9 @@ class LinearProgram:
         if ageing:
             slack = np.array(found.row_value) - self._lower > np.sqrt(TOLERANCE)
             self._ages = np.where(slack | (self._ages < 0), self._ages + 1, 0.0)
+
+    def _entries(self) -> int:
+        return int(self._highs.getNumNz()) + ROW * self._ages.size
 
 
 def _packed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[int, Index, Index, Array]:
