@@ -97,7 +97,7 @@ class Network:
 
 
 def power():
-    """Five plants and one load. A blackout is so dear that the best plan sees one in 100,000."""
+    """Five plants and one load. A blackout is so dear that the best plan sees one in 60,000."""
     fuel = np.array([[8.0], [12], [45], [50], [120]])
     return Network(np.array([30.0, 28, 12, 11, 5]), fuel, 1e6, np.array([100.0]), 0.2, 0.01)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -80,7 +81,7 @@ def compiled(reduction: Reduction) -> tuple[Coefficients, list[cp.Expression]]:
     for part in reduction.rows:
         block = _block(part, columns, factors)
         if not _became_bounds(part, block, low, high):
-            kept.append((part, block))
+            kept.append(_without_infinite_rows(part, block))
     if not kept:  # HiGHS has no basis for a program without rows
         nothing = Part("", cp.Constant(np.zeros(1)), cp.Constant(np.zeros(1)))
         kept.append((nothing, _block(nothing, columns, factors)))
@@ -161,6 +162,19 @@ def _became_bounds(part: Part, block: Block, low: Array, high: Array) -> bool:
         return False
     low[:], high[:] = lower, upper
     return True
+
+
+def _without_infinite_rows(part: Part, block: Block) -> tuple[Part, Block]:
+    """The part with `0 <= 0` in place of each row whose side is the number infinity."""
+    if part.equal or not _is_numeric(part.offset):
+        return part, block
+    offset = np.ravel(part.offset.value)
+    kept = offset[block.rows] != -np.inf
+    own: dict[str, Any] = (
+        {"numbers": block.numbers[kept]} if block.order is None else {"order": block.order[kept]}
+    )
+    block = replace(block, rows=block.rows[kept], columns=block.columns[kept], **own)
+    return replace(part, offset=cp.Constant(np.where(offset == -np.inf, 0.0, offset))), block
 
 
 def _is_numeric(expression: cp.Expression) -> bool:

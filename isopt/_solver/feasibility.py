@@ -31,6 +31,7 @@ RADII = (8.0, 16.0, 32.0)
 SETTLED = 0.25  # the last cube moves the point by less than this share of the one before...
 NEGLIGIBLE = 1e-6  # ...or by less than this share of its size
 MARGIN = 1e-9  # of a cut's terms, by which it is tightened, so that round-off stays feasible
+PRECISION = 1e-9  # of a second stage, whose sides are loosened by so much: no gap is surer
 PARALLEL = 9  # decimals to which the normals of two cuts agree if only the tighter is needed
 ROUNDS = 64  # of cuts in one cube, at most
 PROBE_GROWTH = 4  # of the rows spent, between two probes of the present point
@@ -57,6 +58,8 @@ class Cuts:
             end = row @ point - depth
             end -= MARGIN * (np.abs(row) @ np.abs(point) + abs(end))
             if (place := places.get(_direction(row))) is not None:
+                if place < self.ends.size:  # a point beyond a cut shows the method's round-off
+                    end -= max(self.rows[place] @ point - self.ends[place], 0.0)
                 if end < ends[place]:
                     rows[place], ends[place] = row, end
             elif len(rows) < self.ends.size + 2 * point.size:
@@ -100,13 +103,16 @@ class WithFeasibilityCuts:
         if due and _reserve(run):
             outcome = self.outcome(run, state)
             for violation, support in _supports(run, outcome.mu):
-                if fault := _fault(run, violation, outcome.point, support.probe(outcome.point)):
-                    return self._cut(run, state, fault)
+                found = support.probe(outcome.point)
+                if fault := _fault(run, violation, outcome.point, found):
+                    return self._cut(run, state, fault, found)
             state = replace(state, probed=run.evaluator.rows)
         return None if inner is None else state
 
     def outcome(self, run: Run, state: State) -> Outcome:
         outcome = self._method.outcome(self._within(run, state.cuts), state.inner)
+        size = np.abs(run.program.weights) @ np.abs(np.nan_to_num(outcome.terms))
+        outcome = replace(outcome, gap=outcome.gap + PRECISION * float(size))
         if not state.cuts.ends.size:
             return outcome
         cuts = run.program.theta.b.size + np.arange(state.cuts.ends.size)
@@ -124,9 +130,11 @@ class WithFeasibilityCuts:
             self._last = run, cuts, own
         return self._last[2]
 
-    def _cut(self, run: Run, state: State, error: InfeasibleStage) -> State:
+    def _cut(
+        self, run: Run, state: State, error: InfeasibleStage, found: Found | None = None
+    ) -> State:
         outcome = self.outcome(run, state)
-        cuts, point = _feasible(run, state.cuts, error, outcome.mu)
+        cuts, point = _feasible(run, state.cuts, error, found, outcome.mu)
         place = [run.program.theta.b.size] * cuts.ends.size
         outcome = _with_rows(outcome, lambda rows: np.insert(rows, place, 0, axis=-1))
         inner = self._method.restart(self._within(run, cuts), replace(outcome, point=point))
@@ -138,10 +146,13 @@ def with_feasibility_cuts(method: Method[Any], program: Program) -> Method[Any]:
     return WithFeasibilityCuts(method) if any(term.polyhedral for term in program.terms) else method
 
 
-def _feasible(run: Run, cuts: Cuts, error: InfeasibleStage, mu: Array) -> tuple[Cuts, Array]:
+def _feasible(
+    run: Run, cuts: Cuts, error: InfeasibleStage, found: Found | None, mu: Array
+) -> tuple[Cuts, Array]:
     """More cuts, and a point near the error's that meets them."""
     violation, support = next(pair for pair in _supports(run, mu) if pair[0].name == error.term)
-    point, found = error.point, Found.at(run, violation, error.point, np.asarray(error.draw)[None])
+    point = error.point
+    found = found or Found.at(run, violation, point, np.asarray(error.draw)[None])
     if not found.values.any():  # nothing is left of the budget
         raise error
     moves, first = [], [found]

@@ -210,3 +210,10 @@ def test_parameters_may_change_anywhere():
         made = np.minimum((draws + base.value) / share.value, min(3, cap.value))
         truth = made + price.value * (draws + base.value - share.value * made)
         assert model.compile().program.terms[0].value(3.0, draws) == pytest.approx(truth)
+
+
+def test_an_infinite_side_is_no_constraint():
+    x, d, y = cp.Variable(), isopt.Random(stats.uniform()), cp.Variable(2, nonneg=True)
+    rules = [y <= [np.inf, 1], np.array([[9, 9], [1, 2]]) @ y <= [np.inf, 4], y[0] <= x + d]
+    term = term_of(partial_optimize(cp.Problem(cp.Maximize(cp.sum(y)), rules), [y]))
+    assert term.value(1.0, np.array([0.0, 2, 9])) == pytest.approx([2, 3.5, 4])
