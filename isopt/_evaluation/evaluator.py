@@ -89,8 +89,22 @@ class Evaluator:
         windows: tuple[Window | None, ...],
     ) -> Outputs:
         """What the stream's oracles return for these draws. The caller counts the rows."""
-        grain = grain_of(self.program.streams[stream], len(values[0]))
-        return self._ask([Query(stream, kind, point, values, key, grain, 0, windows)])[0]
+        return self.raws(stream, kind, [(point, values, key)], windows)[0]
+
+    def raws(
+        self,
+        stream: int,
+        kind: Kind,
+        requests: Sequence[tuple[Array, tuple[Array, ...], Key]],
+        windows: tuple[Window | None, ...],
+    ) -> list[Outputs]:
+        """`raw` for each (point, values, key), in one round trip to any workers."""
+        own = self.program.streams[stream]
+        queries = [
+            Query(stream, kind, point, values, key, grain_of(own, len(values[0])), 0, windows)
+            for point, values, key in requests
+        ]
+        return self._ask(queries)
 
     def outputs(
         self, stream: int, kind: Kind, point: Array, values: tuple[Array, ...], key: Key

@@ -9,7 +9,7 @@ import time
 import uuid
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -72,19 +72,19 @@ class Pool(ABC):
         done: SimpleQueue[Any] = SimpleQueue()  # unlike `futures.wait`, safe to interrupt
         replies: dict[int, Any] = {}
 
-        def send(index: int, missed: bool) -> None:
-            future = self._submit(function, tasks[index], missed)
-            pending[future] = index
-            future.add_done_callback(done.put)
+        def send(indices: Sequence[int], missed: bool) -> None:
+            futures = self._submit(function, [tasks[index] for index in indices], missed)
+            for index, future in zip(indices, futures, strict=True):
+                pending[future] = index
+                future.add_done_callback(done.put)
 
-        for index in range(len(tasks)):
-            send(index, missed=False)
+        send(range(len(tasks)), missed=False)
         for wanted in range(len(tasks)):
             while wanted not in replies:
                 futures = [self._next(done, pending), *(done.get() for _ in range(done.qsize()))]
                 for future, reply in zip(futures, self._fetch(futures), strict=True):
                     if isinstance(reply, Missing):
-                        send(pending.pop(future), missed=True)
+                        send([pending.pop(future)], missed=True)
                     else:
                         replies[pending.pop(future)] = reply
             if isinstance(replies[wanted], Failure):
@@ -126,8 +126,8 @@ class Pool(ABC):
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     @abstractmethod
-    def _submit(self, function: Function, task: Any, missed: bool) -> Any:
-        """A future of the task's reply. `missed` says that its last reply was Missing."""
+    def _submit(self, function: Function, tasks: list[Any], missed: bool) -> Iterable[Any]:
+        """A future of each task's reply. `missed` says that the last reply was Missing."""
 
     def _fetch(self, futures: list[Any]) -> list[Any]:
         return [future.result() for future in futures]
@@ -140,8 +140,8 @@ class Pool(ABC):
 class Threads(Pool):
     """Workers that share this process's memory, so that nothing is pickled."""
 
-    def _submit(self, function: Function, task: Any, missed: bool) -> Any:
-        return self._executor.submit(attempt, function, self._streams, task)
+    def _submit(self, function: Function, tasks: list[Any], missed: bool) -> Iterable[Any]:
+        return (self._executor.submit(attempt, function, self._streams, task) for task in tasks)
 
 
 class Processes(Pool):
@@ -153,19 +153,22 @@ class Processes(Pool):
         self._token = uuid.uuid4().hex
         self._sent = 0
 
-    def _submit(self, function: Function, task: Any, missed: bool) -> Any:
-        self._sent += 1
-        payload = self._payload if missed or self._sent <= self.count else None
-        return self._dispatch(Job(function, task, self._token, payload))
+    def _submit(self, function: Function, tasks: list[Any], missed: bool) -> Iterable[Any]:
+        loaded = len(tasks) if missed else self.count - self._sent
+        self._sent += len(tasks)
+        payloads = (self._payload if index < loaded else None for index in range(len(tasks)))
+        jobs = zip(tasks, payloads, strict=True)
+        return self._dispatch([Job(function, task, self._token, load) for task, load in jobs])
 
-    def _dispatch(self, job: Job) -> Any:
-        return self._executor.submit(serve, job)
+    def _dispatch(self, jobs: list[Job]) -> Iterable[Any]:
+        return (self._executor.submit(serve, job) for job in jobs)
 
 
 class Cluster(Processes):
     """The workers of a Dask Client. Dask itself runs a killed worker's jobs again."""
 
     _counted = -math.inf
+    _held: Sequence[Any] = ()
 
     def map(self, function: Function, tasks: Iterable[Any]) -> list[Any]:
         replies = super().map(function, tasks)
@@ -185,13 +188,17 @@ class Cluster(Processes):
         self._counted = time.monotonic()
         return max(sum(self._executor.nthreads().values()), 1)
 
-    def _dispatch(self, job: Job) -> Any:
-        if job.payload is None:
-            return self._executor.submit(serve, job, pure=False)
-        with warnings.catch_warnings():
-            # Dask's advice is to scatter large data, but scattered data dies with its worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._executor.submit(serve, job, pure=False)
+    def _dispatch(self, jobs: list[Job]) -> Iterable[Any]:
+        """As one message, since Dask holds back any that follows another within 10 ms.
+
+        For that reason too, the last round's futures are released only after this is sent.
+        """
+        loaded = any(job.payload for job in jobs)
+        with warnings.catch_warnings() if loaded else contextlib.nullcontext():
+            if loaded:  # Dask's advice is to scatter large data, but that dies with its worker
+                warnings.filterwarnings("ignore", "Sending large graph")
+            self._held = self._executor.map(serve, jobs, pure=False)
+        return self._held
 
     def _fetch(self, futures: list[Any]) -> list[Any]:
         return self._executor.gather(futures)
