@@ -11,13 +11,16 @@ import contextlib
 import logging
 import math
 import multiprocessing.forkserver
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy import stats
 
 import isopt
@@ -27,6 +30,9 @@ DRAW = 1e-3  # seconds that the slow oracles take for one draw
 ASSETS = 5
 FEW, MANY = 2, 8  # workers: the difference in a step's time gives the cost of each
 WARM_UP = 300  # samples
+STATED_ASSETS = 20
+DEPOTS, TOWNS = 20, 40  # enough that hardly two draws share an optimal basis
+THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
 def spin(rows):
@@ -59,6 +65,50 @@ def solve(work, samples, executor=None, callback=None):
     began = time.perf_counter()
     problem.solve(samples=samples, seed=0, executor=executor, callback=callback)
     return time.perf_counter() - began, w.value
+
+
+def shipping(samples, executor=None):
+    """The same for stocking depots, which then ship to towns with random demands."""
+    rng = np.random.default_rng(0)
+    distances = np.linalg.norm(rng.random((DEPOTS, 1, 2)) - rng.random((TOWNS, 2)), axis=2)
+    demand = isopt.Random(stats.lognorm(0.5, scale=rng.uniform(1, 3, TOWNS)))
+    stock, short = cp.Variable(DEPOTS, nonneg=True), cp.Variable(TOWNS, nonneg=True)
+    sent = cp.Variable((DEPOTS, TOWNS), nonneg=True)
+    cost = cp.Minimize(cp.sum(cp.multiply(distances, sent)) + 5 * cp.sum(short))
+    rules = [cp.sum(sent, axis=1) <= stock, cp.sum(sent, axis=0) + short >= demand]
+    later = partial_optimize(cp.Problem(cost, rules), [sent, short])
+    problem = isopt.Problem(cp.Minimize(cp.sum(stock) + isopt.mean(later)))
+    problem.compile()
+    return harness.timed(problem.solve, samples=samples, seed=0, executor=executor)[0], stock.value
+
+
+def stated(samples):
+    """The same for a stated CVaR, after a short solve that pays for what is done only once."""
+    harness.quiet()
+    x = isopt.Random(stats.norm(0, np.linspace(1, 2, STATED_ASSETS)))
+    w = cp.Variable(STATED_ASSETS, nonneg=True)
+    problem = isopt.Problem(cp.Minimize(isopt.cvar(x @ w, 0.999)), [cp.sum(w) == 1])
+    problem.solve(samples=10 * WARM_UP, seed=0)
+    return harness.timed(problem.solve, samples=samples, seed=0)[0], w.value
+
+
+def own_threads(samples):
+    table(
+        f"A stated loss, with {samples:,} samples.", "Threads", "Seconds", "Speed-up", "Same answer"
+    )
+    runs = []
+    for count in 1, FEW:  # BLAS reads its limit once, so each takes a new process
+        with (
+            mock.patch.dict(os.environ, dict.fromkeys(THREAD_LIMITS, str(count))),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child,
+        ):
+            runs.append(child.submit(stated, samples).result())
+        row(count, *compared(runs[-1], runs[0]))
+
+
+def compared(run, alone):
+    same = "yes" if np.array_equal(run[1], alone[1]) else "NO"
+    return f"{run[0]:.2f}", f"{alone[0] / run[0]:.2f}", "" if run is alone else same
 
 
 def dask(count):
@@ -100,15 +150,14 @@ def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def speed_ups(title, work, samples, pools):
-    table(title, "Executor", "Workers", "Seconds", "Speed-up", "Same answer")
-    alone, answer = solve(work, samples)
-    row("none", 1, f"{alone:.2f}", "1.00", "")
+def speed_ups(title, timed_solve, samples, pools):
+    header = "Executor", "Workers", "Seconds", "Speed-up", "Same answer"
+    table(f"{title}, with {samples:,} samples.", *header)
+    alone = timed_solve(samples)
+    row("none", 1, *compared(alone, alone))
     for kind, count in pools:
         with warm(kind, count) as executor:
-            seconds, weights = solve(work, samples, executor)
-        same = "yes" if np.array_equal(weights, answer) else "NO"
-        row(kind, count, f"{seconds:.2f}", f"{alone / seconds:.2f}", same)
+            row(kind, count, *compared(timed_solve(samples, executor), alone))
 
 
 def coordinator(samples, kinds):
@@ -138,13 +187,15 @@ def coordinator(samples, kinds):
 
 
 def main(quick):
-    samples, counts = (1_000, (4,)) if quick else (8_000, (2, 4, 8, 16, 32))
+    samples, counts = (1_000, (4,)) if quick else (8_000, (2, 8, 32, 64))
     remote = ["processes", "Dask"] if find_spec("distributed") else ["processes"]
-    print(f"Each solve takes {samples:,} samples.")
-    title = "An oracle that computes for 1 ms a draw."
-    speed_ups(title, spin, samples, [(kind, 2) for kind in remote])
-    title = "An oracle that sleeps for 1 ms a draw."
-    speed_ups(title, sleep, samples, [("threads", count) for count in counts])
+    own_threads(samples * 1_000)
+    title = "An oracle that computes for 1 ms a draw"
+    speed_ups(title, partial(solve, spin), samples, [(kind, FEW) for kind in remote])
+    title = "An oracle that sleeps for 1 ms a draw"
+    speed_ups(title, partial(solve, sleep), samples, [("threads", count) for count in counts])
+    title = f"A second stage with {DEPOTS * TOWNS + TOWNS} variables"
+    speed_ups(title, shipping, samples, [("processes", FEW)])
     coordinator(samples, ["threads", *remote])
 
 
