@@ -36,7 +36,6 @@ class State:
     trace: Trace
     search: Search
     finish: Finish | None = None
-    earlier: Answer | None = None  # of a finish that has given way
     steps: int = 0
     repairs: int = 0
     idle: int = 0  # steps in a row that have spent no rows
@@ -90,7 +89,10 @@ class Default:
         return replace(after, steps=state.steps + 1, idle=idle)
 
     def outcome(self, run: Run, state: State) -> Outcome:
-        incumbent, answer = state.incumbent, _answer(run, state)
+        incumbent, answer = (
+            state.incumbent,
+            state.finish and state.finish.answer(run, state.incumbent),
+        )
         unbounded = state.search.stage == "unbounded"
         if answer is None or unbounded:
             answer = Answer.unknown(run.program, incumbent.point, incumbent.active)
@@ -122,7 +124,9 @@ def _search(run: Run, state: State, key: Key) -> State | None:
     if search.is_over(run):
         batch = search.rows(run, incumbent)
         if finish := choice.after_search(run, incumbent, state.finish, batch, key):
-            return _handed_to(finish, run, state)
+            return replace(state, phase="finish", finish=finish)
+    if finish := choice.during_search(run, state.finish, search):
+        return replace(state, phase="finish", finish=finish)
     if not search.can_step(run, incumbent):
         return None
     step = descent.step if incumbent.linearisation is None else composite_step.step
@@ -138,16 +142,10 @@ def _finish(run: Run, state: State, key: Key) -> State:
     if run.evaluator.rows > state.trace.latest.samples:
         state = replace(state, trace=state.trace.add(step.incumbent.entry(run, step.averages)))
     if step.event != "moved" and (other := choice.after_review(run, step, (*key, 1))):
-        return _handed_to(other, run, state)
+        return replace(state, finish=other)
     if step.event == "lost":
         return _search_again(run, state)
     return replace(state, phase="done") if step.event == "done" else state
-
-
-def _handed_to(finish: Finish, run: Run, state: State) -> State:
-    same = type(finish) is type(state.finish)
-    earlier = state.earlier if same else _answer(run, state)
-    return replace(state, phase="finish", finish=finish, earlier=earlier)
 
 
 def _search_again(run: Run, state: State) -> State:
@@ -161,8 +159,3 @@ def _retreated(run: Run, state: State) -> State | None:
         return None
     incumbent = state.incumbent.at(run, (start + point) / 2).stiffened(2.0)
     return _search_again(run, replace(state, incumbent=incumbent, repairs=state.repairs + 1))
-
-
-def _answer(run: Run, state: State) -> Answer | None:
-    present = state.finish.answer(run, state.incumbent) if state.finish else None
-    return choice.better(state.earlier, present)

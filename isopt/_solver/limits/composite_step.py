@@ -136,10 +136,10 @@ def _normal_step(
 ) -> tuple[Measurement, Linearisation, bool]:
     """The point after it, and whether that has all but met the limits.
 
-    If it fails, the limits that it could not meet get penalties, and keep them until they are met.
+    If it fails, the limits that it could not meet get penalties, and keep them till clearly met.
     """
     run = batch.run.stated
-    penalties = np.where(here.excess > 0, about.penalties, 0.0)
+    penalties = np.where(here.excess > -here.noise, about.penalties, 0.0)
     steady = np.array_equal(penalties, about.penalties)
     about = replace(about, penalties=penalties)
     violated = (here.excess > here.noise) & (penalties == 0)
