@@ -2,7 +2,7 @@
 
 A radial tail needs wide components that are not shifted, and a corner needs a thin one. They are
 fitted by weighted EM (Geyer, Papaioannou and Straub, 2019), with diagonal or full covariances, and
-judged by the estimator's second moment, half of it on draws that the fit has not seen.
+judged by the estimator's second moment, on draws that the fit has not seen.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ SWEEPS = 8  # of EM
 LARGEST_FULL = 32  # dimension for a full covariance
 MARGIN = 1.15  # on each spread that is fitted, since too narrow costs far more than too wide
 EARNED = 2.0  # nats over all of a component's draws, that an axis needs for a spread of its own
-BETTER = 0.1  # nats of the second moment, that a larger fit must gain
+PARSIMONY = 0.1  # nats of the second moment, that each further component must gain
 
 
 class Sample(NamedTuple):
@@ -39,45 +39,47 @@ class Sample(NamedTuple):
     def take(self, index: Array | slice) -> Sample:
         return Sample(self.z[:, index], self.weights[index], self.log_sizes[index])
 
-    def log_moment(self, mixture: Mixture) -> float:
-        """Of the weighted sizes under another sampler, up to a constant."""
-        logs = np.log(self.weights) + self.log_sizes + mixture.log_ratio(self.z)
-        return float(log_sum_exp(logs))
+    def loss(self, mixture: Mixture) -> float:
+        """The log of the second moment under another sampler, up to a constant.
+
+        One heavy draw sways that figure, so it is averaged with twice the divergence, which equals
+        it for a normal target but overlooks a small region that is left out.
+        """
+        logs, weights = (
+            self.log_sizes + mixture.log_ratio(self.z),
+            self.weights / self.weights.sum(),
+        )
+        return float(log_sum_exp(np.log(weights) + logs) / 2 + weights @ logs)
 
 
-def fitted(
-    old: Mixture | None, sample: Sample, rng: np.random.Generator
-) -> tuple[Mixture | None, float]:
-    """The best such mixture and its `log_moment`; None if the draws are too few for any."""
+def challenger(
+    old: Mixture, rival: Mixture, sample: Sample, margin: float, rng: np.random.Generator
+) -> Mixture | None:
+    """The best such mixture, if its `loss` is below the rival's by that margin."""
     order = rng.permutation(len(sample.weights))
-    seen, unseen = (sample.take(order[half::2]) for half in (0, 1))
-    seen = seen.take(slice(MOST_DRAWS))
+    seen, unseen = sample.take(order[::2][:MOST_DRAWS]), sample.take(order[1::2])
     best: tuple[float, Mixture | None, bool] = np.inf, None, False
     for full in (False, True)[: 1 + (1 < len(sample.z) <= LARGEST_FULL)]:
         least, failures = np.inf, 0
         for shares in _starts(old, seen, full, rng):
             mixture = _maximised(seen, shares, full, SWEEPS)
-            moment = unseen.log_moment(mixture)
-            failures = 0 if moment < least - BETTER else failures + 1
-            least = min(least, moment)
-            if moment < best[0] - BETTER:
-                best = moment, mixture, full
+            loss = unseen.loss(mixture) + PARSIMONY * len(mixture.modes)
+            failures, least = 0 if loss < least else failures + 1, min(least, loss)
+            if loss < best[0]:
+                best = loss, mixture, full
             if failures >= PATIENCE:
                 break
-    if best[1] is None:
-        return None, np.inf
+    if best[1] is None or unseen.loss(best[1]) > unseen.loss(rival) - margin:
+        return None
     whole = sample.take(order[: 2 * MOST_DRAWS])
-    mixture = _maximised(whole, _shares(best[1], whole.z), best[2], SWEEPS // 2)
-    return mixture, sample.log_moment(mixture)
+    return _maximised(whole, _shares(best[1], whole.z), best[2], SWEEPS // 2)
 
 
-def _starts(
-    old: Mixture | None, sample: Sample, full: bool, rng: np.random.Generator
-) -> Iterator[Array]:
+def _starts(old: Mixture, sample: Sample, full: bool, rng: np.random.Generator) -> Iterator[Array]:
     """Each component's shares of the draws, for EM to begin with."""
     dimension, draws = sample.z.shape
     most = draws // (LEAST_DRAWS + 2 * dimension * full)
-    if old is not None and old.shaped and len(old.modes) <= min(most, COUNTS[-1]):
+    if old.shaped and len(old.modes) <= min(most, COUNTS[-1]):
         yield _shares(old, sample.z)
     # Squares tell apart the groups of coordinates that radial tails lie along, whatever the signs.
     features = sample.z if full else np.vstack([sample.z, np.abs(sample.z) * 2])
@@ -127,9 +129,15 @@ def _component(mean: Array, variances: Array, axes: Array | None, draws: float) 
     """With only the spreads and the shifts that stand out from the noise of so many draws."""
     dimension = len(mean)
     blur = 0.0 if axes is None else np.sqrt(dimension / draws)  # Marchenko and Pastur's
-    own = (draws * stretch(variances) > EARNED) & (np.abs(np.sqrt(variances) - 1) > blur)
+    bulk = float(np.median(variances)) if axes is None else 1.0
+    own = (draws * stretch(variances / bulk) > EARNED) & (
+        np.abs((variances / bulk) ** 0.5 - 1) > blur
+    )
+    rest = float(variances[~own].mean()) if not own.all() else 1.0
+    if np.count_nonzero(~own) * draws * stretch(rest) < 2 * EARNED:
+        rest = 1.0
     frame = np.eye(dimension) if axes is None else axes
-    spreads = np.sqrt(np.where(own, variances, 1.0))
+    spreads = np.sqrt(np.where(own, variances, rest))
     mean = (spreads * shrink(frame @ mean / spreads, 1 / draws)) @ frame
-    widened = variances * MARGIN ** (2 / np.sqrt(max(own.sum(), 1)))
-    return assemble(mean, frame[own], widened[own], 1.0)
+    widening = MARGIN ** (2 / np.sqrt(max(np.count_nonzero(spreads != 1), 1)))
+    return assemble(mean, frame[own], widening * variances[own], rest * widening ** (rest != 1))

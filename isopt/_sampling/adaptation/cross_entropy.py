@@ -32,6 +32,7 @@ CATCH_UP = (
 )
 POOR = 0.06  # of the draws are effective: with fewer, round modes may be the wrong shape...
 SHAPE_DRAWS = 96  # ...and so many that matter can show a better one
+HYSTERESIS = 0.4  # nats of the second moment that it takes to change from one kind to the other
 MISSED_HITS = 12  # ...unless this many should have hit, and then it is forgotten
 
 
@@ -81,9 +82,9 @@ def _shaped(
     if not old.shaped and POOR * len(weights) * (weights @ weights) < 1:
         return None
     sample = covariances.Sample(z[:, hits], weights[hits], np.log(sizes[hits]))
-    shaped, moment = covariances.fitted(old, sample, rng)
-    gain = sample.log_moment(fitted) - moment
-    return shaped if gain > (0.0 if old.shaped else np.log(CLEAR_GAIN)) else None
+    return covariances.challenger(
+        old, fitted, sample, -HYSTERESIS if old.shaped else HYSTERESIS, rng
+    )
 
 
 def improve(

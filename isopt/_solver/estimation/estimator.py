@@ -261,7 +261,7 @@ def _search(run: Run, state: State, key: Key) -> State | None:
         state,
         stage="levels",
         incumbent=incumbent,
-        targets=tuple(replace(target, stalls=0) for target in state.targets),
+        targets=tuple(replace(t, stalls=min(t.stalls, 1 - changed)) for t in state.targets),
         tally=Tally() if changed else state.tally,
         rows=state.rows if changed else budget.kept_rows(run, 2 * state.rows),
         due=REFITS - 1,
@@ -274,6 +274,11 @@ def _to_nets(run: Run, state: State, key: Key) -> State:
     def left() -> float:
         return min(state.end - run.evaluator.rows, budget.left(run))
 
+    if state.searches and not any(target.arrived for target in state.targets):
+        # Nothing led anywhere, and plain draws give the tightest bound on what none of them hits.
+        plain = tuple(map(sampling.initial, run.program.blocks))
+        if all(target.stalls or target.mass <= levels.LEAST_MASS for target in state.targets):
+            state = replace(state, incumbent=replace(state.incumbent, samplers=plain))
     mixture, guide = state.incumbent.samplers[0].mixture, None
     if mixture is not None and _arrived(state) and lines.suits(run.program):
         guide = lines.tried(_oracles(run, state), mixture, state.targets[0], left(), (*key, 1, 1))

@@ -16,6 +16,7 @@ from isopt._types import Array
 
 LEAST_MASS = 1e-305  # one over it is still a number
 LARGEST = 1e306  # of a size
+UNFORESEEN = 1e50  # the size of a loss beyond a CVaR's threshold, where none has been seen
 PROGRESS = 0.4  # a level has moved on if its tail has less than this share of the last one's mass
 
 
@@ -49,9 +50,11 @@ class Target:
             return np.abs(losses - self.level)
         excess = self.side * losses - self.level
         inside = np.where(excess == 0, self.tie, excess > 0)
-        if quantity.kind == "cvar" and self.spread > 0:
+        if quantity.kind != "cvar":
+            return inside
+        if self.spread > 0:
             return (inside + np.maximum(excess, 0) / self.spread) / 2
-        return inside
+        return np.where(excess > 0, UNFORESEEN, inside)
 
 
 def aimed(quantity: Quantity, old: Target, losses: Array, weights: Array, elite: int) -> Target:
@@ -80,8 +83,11 @@ def _tail(quantity: Quantity, old: Target, losses: Array, weights: Array, elite:
     if hits >= elite / 2 or (old.arrived and hits):
         return replace(target, arrived=True)
     level = float(np.partition(losses, -elite)[-elite])
-    crowded = np.count_nonzero(losses >= level) > len(losses) / 2  # an atom that leads nowhere
-    return Target(level, target.side, float(not crowded), target.spread)
+    # Of an atom, the draws beyond it lead further, unless they are too few and the atom is rare.
+    beyond, at = np.count_nonzero(losses > level), np.count_nonzero(losses == level)
+    held = beyond < elite / 4 and at < len(losses) / 2 and not old.stalls
+    spread = float(np.maximum(losses - level, 0).sum()) / max(beyond, 1)
+    return Target(level, target.side, float(held), spread)
 
 
 def _at_quantile(quantity: Quantity, losses: Array, weights: Array) -> Target:

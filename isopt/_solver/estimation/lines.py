@@ -37,7 +37,7 @@ SLOPPY = 2.0  # over the count of lines: the share of the probability that roots
 TRIALS = (1 / 16, 1 / 128)  # of a round: the most rows for a trial, and its lines...
 TRIAL_LINES = (64, 4096)  # ...within these bounds
 IMBALANCE = 10.0  # a net cuts the variance of scattered corrections this many times less
-EVEN = 0.08  # of its lines must be effective: the variance of fewer cannot be judged
+EVEN = 0.15  # of its lines must be effective: the variance of fewer cannot be judged
 UNSEEN = 0.25  # of one draw's share: the error left for corrections that no line has met
 
 Excess = Callable[[Array], "Array | None"]  # of scores (rows, dimension); None if it cannot be paid
@@ -130,9 +130,9 @@ def tried(
     terms = _terms(oracles, guide, target, Net(key, count), TRIALS[0] * rows)
     cost = (evaluator.rows - began) / count
     variance = terms.guessed.var() + IMBALANCE * np.mean(terms.corrections**2)
-    if effective(terms.guessed) < EVEN * count or not cost * variance < np.var(
-        terms.ratios * terms.sizes
-    ):
+    if cost > MOST_CALLS or effective(terms.guessed) < EVEN * count:
+        return None
+    if not cost * variance < np.var(terms.ratios * terms.sizes):
         return None
     starts = np.array([guide.roots, guide.slopes])
     for k in np.unique(terms.picks):

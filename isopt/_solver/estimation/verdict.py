@@ -12,6 +12,7 @@ from isopt._evaluation.program import Program
 from isopt._inference import checks
 from isopt._inference.outcome import Answer, Errors
 from isopt._sampling.blocks import Block, Chosen
+from isopt._sampling.laws.distribution import MAX_SCORE
 from isopt._sampling.mixture import LAW_SHARE
 from isopt._sampling.rows import FLOOR
 from isopt._sampling.sampler import Sampler
@@ -23,6 +24,7 @@ from isopt._types import Array
 LEVEL = 0.95  # of the interval whose half-width `tol` bounds
 UNSEEN = 3.0  # hits that are expected, at most, where none came: the rule of three
 SLIGHT = 0.25  # over the root of the rows: missed mass that a search thinks not worth a component
+FAR = 0.75  # of the largest score: a tail of 1e-170
 
 TOO_SHORT = (
     "The budget ran out before there were two independent estimates, so there are no error bars. "
@@ -78,6 +80,7 @@ def answer(
         deviations = np.vstack([deviations, added * move])
         tolerated = max(error / unit if unit else 0.0, SLIGHT / np.sqrt(moments.rows))
         failed += checks.missed_region(missed / tolerated, families)
+        failed += _divergent(quantity, samplers[quantity.stream])
         failed += checks.heavy_tail("values", [moments], families)
         failed += (
             checks.few_draws(moments.effective, 0, families)
@@ -143,6 +146,18 @@ def _law_share(blocks: Sequence[Block], sampler: Sampler) -> float:
         return 0.0
     learned = sum(rows.lessons is not None for rows in sampler.tables)
     return (1.0 if sampler.mixture is None else LAW_SHARE) * FLOOR**learned
+
+
+def _divergent(quantity: Quantity, sampler: Sampler) -> list[str]:
+    """A sampler follows a mean that is infinite out to where the law's draws are cut off."""
+    modes = sampler.mixture.modes if sampler.mixture else ()
+    edges = (np.abs(mode.mean).max() + 2 * max(mode.rest, *mode.spreads) for mode in modes)
+    if quantity.kind not in ("mean", "cvar") or max(edges, default=0.0) < FAR * MAX_SCORE:
+        return []
+    return [
+        f"The draws that decide {quantity.name} lie as far out as numbers reach, so it is probably "
+        "infinite. Check that the law's tail is light enough for it, or use isopt.quantile."
+    ]
 
 
 def _unreached(quantity: Quantity, target: Target, bound: float) -> str:
