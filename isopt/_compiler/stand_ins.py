@@ -51,7 +51,7 @@ class StandIns:
         if not any(isinstance(inner, Expectation) for inner in nodes(node)):
             return node
         signs = [
-            sign * (1 if node.is_incr(k) else -node.is_decr(k)) * is_linear_atom(node)
+            sign * (1 if node.is_incr(k) else -int(node.is_decr(k))) * is_linear_atom(node)
             for k in range(len(node.args))
         ]
         args = [self.rewritten(a, exact, s) for a, s in zip(node.args, signs, strict=True)]

@@ -89,10 +89,8 @@ class Default:
         return replace(after, steps=state.steps + 1, idle=idle)
 
     def outcome(self, run: Run, state: State) -> Outcome:
-        incumbent, answer = (
-            state.incumbent,
-            state.finish and state.finish.answer(run, state.incumbent),
-        )
+        incumbent = state.incumbent
+        answer = state.finish.answer(run, incumbent) if state.finish else None
         unbounded = state.search.stage == "unbounded"
         if answer is None or unbounded:
             answer = Answer.unknown(run.program, incumbent.point, incumbent.active)
