@@ -175,7 +175,7 @@ def test_questions_without_an_answer_say_why():
             lambda: result.active(stranger),
             lambda: result.history.raw(stranger),
         ],
-        "not part of the objective": [lambda: result[term(t)]],
+        "not part of the problem that was solved, so": [lambda: result[term(t)]],
         "keep the object": [lambda: result.report(t <= 1)],
         "has no value": [lambda: result[t * cp.Parameter()]],
     }

@@ -41,7 +41,9 @@ MOST_LEVELS = 120  # a tail of 1e-300 takes about 40
 LEARNING = 0.5  # of a round, at most, goes to the sampler
 SPARE = 0.25  # of a round may go to further refits...
 GAINING = 1.5  # ...while each multiplies the effective draws by this
-REFITS, REFIT_SHARE, REFIT_ROWS = 3, 1 / 48, 2**14  # batches at the tail itself, and their size
+REFITS, REFIT_SHARE = 3, 1 / 48  # batches at the tail itself, and the share of a round for each
+REFIT_ROWS = (1024, 2**14)  # but enough to see past their own noise, and few enough to hold...
+SMALL_SHARE = 1 / 16  # ...unless that is more than this share
 SEARCHES = 4  # for missed regions in one round, while each finds more
 NETS = 8  # in a round: fewer, longer nets are more accurate, but say less about their error
 LONGEST_NET = 2**20  # losses that are held at once
@@ -200,7 +202,8 @@ def _arrived(state: State) -> bool:
 
 
 def _refit_rows(run: Run, state: State) -> int:
-    wanted = min(REFIT_SHARE * min(state.end, budget.total(run)), REFIT_ROWS)
+    end = min(state.end, budget.total(run))
+    wanted = np.clip(REFIT_SHARE * end, min(SMALL_SHARE * end, REFIT_ROWS[0]), REFIT_ROWS[1])
     return max(budget.kept_rows(run, wanted), state.rows)
 
 

@@ -34,11 +34,14 @@ STRIDE = 2.0  # the longest step toward a root, in standard deviations...
 RANGE = 5.0  # ...and the farthest that it may lie from its component's centre
 PROBE = 0.25  # the first step, where no slope is known
 SLOPPY = 2.0  # over the count of lines: the share of the probability that roots may get wrong
-TRIALS = (1 / 16, 1 / 128)  # of a round: the most rows for a trial, and its lines...
-TRIAL_LINES = (64, 4096)  # ...within these bounds
+TRIAL_SHARE = 1 / 128  # lines in a trial, for each row that is left...
+TRIAL_LINES = (64, 4096)  # ...within these bounds...
+LEAST_ROWS = 4096  # ...if that many are left
 IMBALANCE = 10.0  # a net cuts the variance of scattered corrections this many times less
 EVEN = 0.15  # of its lines must be effective: the variance of fewer cannot be judged
-UNSEEN = 0.25  # of one draw's share: the error left for corrections that no line has met
+# In shares of one draw, the error left for rare terms that no line has met. With several modes
+# there are more, as a line can cross another mode's region.
+UNSEEN, UNSEEN_AMONG_MODES = 0.25, 0.75
 
 Excess = Callable[[Array], "Array | None"]  # of scores (rows, dimension); None if it cannot be paid
 
@@ -120,14 +123,14 @@ def tried(
     oracles: Oracles, mixture: Mixture, target: Target, rows: float, key: Key
 ) -> Guide | None:
     """A guide for nets of so many rows in all, if a trial shows that lines repay their cost."""
-    count = budget.power_of_two(min(TRIALS[1] * rows, TRIAL_LINES[1]))
-    if count < TRIAL_LINES[0]:
+    if rows < LEAST_ROWS:
         return None
+    count = budget.power_of_two(np.clip(TRIAL_SHARE * rows, *TRIAL_LINES))
     evaluator, mixture = oracles.run.evaluator, replace(mixture, explorer=None, explorer_share=0.0)
     centres, began = _axes(mixture)[1], evaluator.rows
     tolerance = SLOPPY * target.mass / rows
     guide = Guide(mixture, centres - 1 / (1 + centres), np.full(len(centres), np.nan), tolerance)
-    terms = _terms(oracles, guide, target, Net(key, count), TRIALS[0] * rows)
+    terms = _terms(oracles, guide, target, Net(key, count), rows)
     cost = (evaluator.rows - began) / count
     variance = terms.guessed.var() + IMBALANCE * np.mean(terms.corrections**2)
     if cost > MOST_CALLS or effective(terms.guessed) < EVEN * count:
@@ -147,7 +150,8 @@ def measured(
     terms = _terms(oracles, guide, target, net, budget.allowed(oracles.run))
     value = target.mass * np.mean(terms.guessed + terms.corrections, keepdims=True)
     rows = round(guide.cost * net.rows)
-    replicate = Replicate(rows, np.zeros(1), value, np.zeros(1, bool), UNSEEN)
+    unseen = UNSEEN if len(guide.mixture.modes) == 1 else UNSEEN_AMONG_MODES
+    replicate = Replicate(rows, np.zeros(1), value, np.zeros(1, bool), unseen)
     return replicate, [moments_of(terms.sizes, terms.ratios)]
 
 
