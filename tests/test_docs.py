@@ -4,9 +4,10 @@ import re
 import runpy
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import isopt
 
@@ -40,25 +41,18 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     assert list(run(page))
 
 
-def test_the_readme_shows_the_true_answer_in_both_forms():
-    written, oracle, *_ = run(README)
-    law, multiple = written["law"], stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
+def test_the_readme_shows_the_true_answer():
+    (names,) = run(README)
+    law, multiple = names["law"], stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
+    w = cp.Variable(3, nonneg=True)
+    risk = multiple * cp.norm(np.linalg.cholesky(law.cov).T @ w) - law.mean @ w
+    best = cp.Problem(cp.Maximize(law.mean @ w), [cp.sum(w) == 1, risk <= 6]).solve(cp.CLARABEL)
 
-    def weights(second):
-        return np.array([0.6, second, 0.4 - second])
-
-    def cvar(second):
-        w = weights(second)
-        return multiple * np.sqrt(w @ law.cov @ w) - law.mean @ w
-
-    best = optimize.minimize_scalar(cvar, bounds=(0, 0.4))
-    for names in written, oracle:
-        assert names["result"].status == "optimal"
-        assert names["result"][names["w"]] == pytest.approx(weights(best.x), abs=3e-3)
-    assert written["result"].value == pytest.approx(best.fun, rel=1e-4)
-
+    assert names["result"].status == "optimal"
+    assert names["w"].value == pytest.approx(w.value, abs=3e-3)
+    assert names["result"].value == pytest.approx(best, rel=1e-4)
     shown = re.search(r"Status +optimal\nObjective +([\d.]+)", blocks(README, "text")[0])
-    assert float(shown[1]) == pytest.approx(best.fun, rel=1e-4)
+    assert float(shown[1]) == pytest.approx(best, rel=1e-4)
 
 
 def test_the_readme_links_to_every_page_and_notebook_and_to_nothing_missing():
