@@ -55,6 +55,18 @@ def combined_gradients(
     return total
 
 
+def entry_gradients(term: Term, parts: Sequence[Array], entry: int, columns: int) -> Array:
+    """One entry's gradient, with a row for each draw."""
+    rows = np.zeros((len(parts[0]), columns))
+    if term.pattern is not None:
+        own = term.pattern.entries == entry
+        rows[:, term.pattern.columns[own]] = parts[0][:, own]
+    else:
+        for argument, part in zip(term.arguments, parts, strict=True):
+            rows[:, argument.columns] = part
+    return rows
+
+
 def jacobian(term: Term, parts: Sequence[Array], columns: int) -> Array:
     """(entries, columns), from one row or a sum of the rows of each of a term's gradients."""
     matrix = np.zeros((term.size, columns))

@@ -71,6 +71,14 @@ def smoothings(
     return added
 
 
+def jump(term: Term, window: Window | None) -> Array:
+    """The slope of `hinged` in each entry's excess, within the tail."""
+    assert term.tail is not None
+    if term.chance and window is not None:
+        return _unit(term, window) / window.spread
+    return np.full(term.size, 1 / term.tail.probability)
+
+
 def beyond(term: Term, excess: Array) -> Mask:
     """The draws that lie in the tail."""
     return excess >= 0 if term.tail and term.tail.closed else excess > 0

@@ -35,8 +35,9 @@ DETOUR = 5.0  # their distance from plain sampling in mu's metric: a tail of abo
 
 def search_rows(run: Run) -> int:
     """The most rows that `Pilot.explored` takes."""
-    total = budget.total(run)
-    return int(min(np.clip(SEARCH_SHARE * total, *SEARCH_ROWS), SMALL_SHARE * total))
+    total, (least, most) = budget.total(run), SEARCH_ROWS
+    wanted = min(SEARCH_SHARE * total, most, 2 * budget.KEPT_ENTRIES / budget.width(run))
+    return int(min(max(wanted, least), SMALL_SHARE * total))
 
 
 class Pilot:

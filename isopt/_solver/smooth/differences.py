@@ -7,6 +7,8 @@ halves of the probes agree on.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from isopt._evaluation import budget
@@ -24,18 +26,26 @@ CLOSE = 0.01  # of the probes' radius: the exact part has no noise, and may bend
 MOST_GAIN = 8.0  # that balanced draws are credited with, in how well a curvature is known
 
 
+class Measurement(NamedTuple):
+    """The Hessian times some directions. See `hessian.HessianModel`."""
+
+    image: Array
+    halves: Array  # two independent estimates of it
+    places: Array  # each probe's midpoint
+    middles: Array  # the mean of the gradients at its two ends
+    crossings: float
+    precision: float
+    convex: bool = True
+    diagonal: Array | None = None  # of the Hessian's sampled part, which probes do not tell
+
+
 def least_rows(directions: int) -> int:
     """The fewest rows that probes along so many directions take."""
     return 2 * HALVES * directions * LEAST_GRAIN
 
 
 class Differences:
-    """Probes along random rotations of some orthogonal axes, with about so many rows in all.
-
-    Attributes:
-        places: Each probe's midpoint.
-        middles: The mean of the gradients at its two ends.
-    """
+    """Probes along random rotations of some orthogonal axes, with about so many rows in all."""
 
     def __init__(
         self, run: Run, incumbent: Incumbent, face: FaceBasis, axes: Array, rows: float, key: Key
@@ -52,7 +62,7 @@ class Differences:
         blank = np.zeros((4, HALVES * length, face.centre.size))
         self._changes, self._exact_changes, self.places, self.middles = blank
         self._rises, self._squares = np.zeros((2, HALVES * length))
-        self._shape = np.zeros_like(self._basis)  # the summed secants, times the basis
+        self._shapes = np.zeros((HALVES, *self._basis.shape))  # summed secants, times the basis
 
         pending, basis = [], self._basis[: run.program.sampled]
         for index in range(HALVES * length):
@@ -60,9 +70,10 @@ class Differences:
                 directions = iter(np.linalg.qr(rng.standard_normal((count, count)))[0])
             batch = Batch.drawn(run, incumbent, each, (*key, index))
             pending.append(self._probe(index, batch, *face.ends(axes @ next(directions))))
-            if index == HALVES * length - 1 or sum(map(len, pending)) >= count:
+            if (index + 1) % length == 0 or sum(map(len, pending)) >= count:
                 stacked, pending = np.vstack(pending), []
-                self._shape[: len(basis)] += stacked.T @ (stacked @ basis)
+                self._shapes[index // length, : len(basis)] += stacked.T @ (stacked @ basis)
+        self._shape = self._shapes.sum(axis=0)
 
     def _probe(self, index: int, batch: Batch, low: Array, high: Array) -> Array:
         """Record one pair, and return its secants."""
@@ -84,29 +95,27 @@ class Differences:
         measure = self._basis[:sampled] * self._lengths
         return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 
-    @property
-    def crossings(self) -> float:
-        """The effective draws that the probes changed; infinite if the change has no noise."""
-        squares = self._squares.sum()
-        return float(self._rises.sum() ** 2 / squares) if squares > 0 else np.inf
-
-    @property
-    def precision(self) -> float:
-        """The independent draws that would tell the curvature as well, by the probes' scatter."""
-        scatter = 2 * len(self._rises) * self._rises.var()  # doubled, as so few tell it poorly
-        seen = self._rises.sum() ** 2 / scatter if scatter > 0 else np.inf
-        return float(np.clip(seen, self.crossings, MOST_GAIN * self.crossings))
-
-    @property
-    def convex(self) -> bool:
+    def measurement(self) -> Measurement:
+        rises, squares = self._rises, self._squares.sum()
+        crossings = float(rises.sum() ** 2 / squares) if squares > 0 else np.inf
+        scatter = 2 * len(rises) * rises.var()  # doubled, as so few probes tell it poorly
+        seen = rises.sum() ** 2 / scatter if scatter > 0 else np.inf
         slopes = (self._changes + self._exact_changes) @ self._basis / self._lengths
-        rises = np.sum(self._steps * slopes, axis=1)
-        return bool(rises.sum() >= -np.abs(rises).sum() / 2)
+        signed = np.sum(self._steps * slopes, axis=1)
 
-    def image(self) -> Array:
-        """The Hessian times the face's curved directions."""
         exact = self._regressed(slice(None), self._exact_changes, 0 * self._shape)
-        return (self._blended() + exact) @ self._turn.T
+        foretold = np.sum(self._shape * self._basis)
+        found = np.sum(self._regressed(slice(None), self._changes, 0 * self._shape) * self._basis)
+        ratio = found / foretold if found > 0 and foretold > 0 else 0.0
+        return Measurement(
+            (exact + (self._blended(ratio * self._shape) if ratio else 0.0)) @ self._turn.T,
+            (exact + HALVES * ratio * self._shapes) @ self._turn.T,
+            self.places,
+            self.middles,
+            crossings,
+            float(np.clip(seen, crossings, MOST_GAIN * crossings)),
+            bool(signed.sum() >= -np.abs(signed).sum() / 2),
+        )
 
     def _regressed(self, probes: slice, changes: Array, prior: Array) -> Array:
         """The image that fits the changes over these probes; `prior` where they do not tell."""
@@ -116,13 +125,8 @@ class Differences:
         residuals = changes[probes] - steps @ (prior * self._lengths).T
         return prior + np.linalg.lstsq(steps, residuals, rcond=np.sqrt(NIL))[0].T / self._lengths
 
-    def _blended(self) -> Array:
+    def _blended(self, shape: Array) -> Array:
         basis, lengths, half = self._basis, self._lengths, len(self._steps) // HALVES
-        foretold = np.sum(self._shape * basis)
-        seen = np.sum(self._regressed(slice(None), self._changes, 0 * self._shape) * basis)
-        if not (seen > 0 and foretold > 0):
-            return 0 * self._shape
-        shape = self._shape * (seen / foretold)
         direct = [
             self._regressed(p, self._changes, shape) for p in (slice(half), slice(half, None))
         ]

@@ -7,6 +7,7 @@ records give both the answer and its error.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,8 @@ OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts 
 RETREATS = 4  # in an epoch, each of which stiffens the metric by `STIFFENING`
 STIFFENING = 4.0
 EARLY = 4  # steps within which a retreat wastes little; `TRUST` contains the later ones
+TRANSIENT = 10.0  # times the later decrements: with a Hessian good to a fifth, such a step harms
+LEAST_KEPT = 6  # steps behind the error bars
 LOOKS = (0, 1, 3)  # steps before which the nets are lined up again, as the point still moves
 
 
@@ -74,13 +77,13 @@ class Epoch:
     importance: Importance
     theta: Iterate
     mu: Iterate
-    held: Mask  # the rows that every iterate has had active
     mu_total: Array  # of mu's iterates
     mu_gradient: Array  # and of their gradients
     records: tuple[Record, ...] = ()
+    actives: tuple[Mask, ...] = ()  # the rows that were active at each
+    decrements: tuple[float, ...] = ()  # and its squared Newton decrement, as far as it was trusted
     sizes: tuple[Moments, ...] = ()  # for each stream
     value_sizes: tuple[Moments, ...] = ()
-    moves: float = 0.0  # the sum of squared Newton decrements
     slope: float = 0.0  # along the last move, where it began
     retreats: int = 0
     pace: Kesten = Kesten()
@@ -92,15 +95,32 @@ class Epoch:
         theta = Iterate.at(incumbent.point, incumbent.active)
         mu = Iterate.at(incumbent.mu, run.program.mu.tight(incumbent.mu))
         zero = np.zeros_like(incumbent.mu)
-        return cls(rows, steps, bold, incumbent.importance, theta, mu, incumbent.active, zero, zero)
+        return cls(rows, steps, bold, incumbent.importance, theta, mu, zero, zero)
 
     @property
     def spent(self) -> int:
         return NETS * self.rows * len(self.records)
 
+    @cached_property
+    def burn_in(self) -> int:
+        """The first steps, which were so far out that the Hessian's error would swamp the nets'."""
+        count = len(self.records)
+        most = max(min(count // 2, count - LEAST_KEPT), 0)
+        usual = np.mean(self.decrements[most:] or 0.0)
+        return next((k for k in range(most) if self.decrements[k] <= TRANSIENT * usual), most)
+
+    @property
+    def kept(self) -> tuple[Record, ...]:
+        return self.records[self.burn_in :]
+
+    @property
+    def held(self) -> Mask:
+        """The rows that every kept iterate has had active."""
+        return np.logical_and.reduce(self.actives[self.burn_in :] or [self.theta.active])
+
     @property
     def average(self) -> Array:
-        points = np.array([record.point for record in self.records] or [self.theta.point])
+        points = np.array([record.point for record in self.kept] or [self.theta.point])
         return points[0] + np.mean(points - points[0], axis=0)  # exact where none has moved
 
     @property
@@ -172,7 +192,7 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     epoch = replace(
         epoch,
         records=(*epoch.records, record),
-        held=epoch.held & theta.active,
+        actives=(*epoch.actives, theta.active),
         sizes=_added(epoch.sizes, [summary.sizes for summary in streams]),
         value_sizes=_added(epoch.value_sizes, [summary.value_sizes for summary in streams]),
         mu_total=epoch.mu_total + epoch.mu.point,
@@ -182,14 +202,14 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
 
     decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
-    limit = TRUST**2 * (epoch.moves / (count - 1) + epoch.noise / epoch.rows) if count > 1 else 0
+    limit = TRUST**2 * (np.mean(epoch.decrements) + epoch.noise / epoch.rows) if count > 1 else 0
     cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
     moved = theta.advance(size * cut * gradient, run.theta, metric)
     epoch = replace(
         epoch,
         theta=moved,
         pace=Kesten(age, moved.point - theta.point),
-        moves=epoch.moves + cut**2 * decrement,
+        decrements=(*epoch.decrements, cut**2 * decrement),
         slope=gradient @ (moved.point - theta.point),
     )
     scores = [summary.score for net in found for summary in net if summary.score is not None]

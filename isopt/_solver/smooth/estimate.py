@@ -25,6 +25,7 @@ from isopt._types import Array, Mask
 
 FIRM = 6.0  # standard errors of its multiplier, beyond which a row is not probed across
 GAP_LEVEL = 0.97  # above 95%, to pay for the curvature's error and for repeated looks
+MISFIT = 1.5  # times a metric's relative misfit, by which the errors that it gives may be too small
 ROUND_OFF = 1e-13  # of the point's size: no interval is narrower
 
 
@@ -74,6 +75,8 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
     spread = np.vstack(
         [newton.replicates + newton.shifts, misjudged, *([sqp.unexplained()] if sqp else [])]
     )
+    widening = 1 + MISFIT * (curvature.misfit or 0.0)
+    spread *= widening
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     own, weights, moves = _padded(found.noise, len(spread)), run.program.weights, spread @ frame.T
     objective = np.append(own @ weights, _unseen(run, found))
@@ -86,7 +89,8 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
         (frame @ newton.level).T,
     )
     sloping, flat_gap = _flat(run, newton, metric)
-    gap = _gap(newton.replicates, newton.freedom) + 2 * np.sum(misjudged**2) + flat_gap
+    gap = _gap(newton.replicates, newton.freedom) + 2 * np.sum(misjudged**2)
+    gap = widening**2 * gap + flat_gap
     if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
         rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
         gap += max(rises.mean(), 0.0)

@@ -61,7 +61,7 @@ class Smooth:
         if len(epoch.records) >= schedule.LEAST_STEPS and (
             over or (run.tol is not None and _meets(run, self._interim(run, incumbent)))
         ):
-            incumbent, last = review.review(run, incumbent, epoch, key)
+            incumbent, last = review.review(run, incumbent, epoch, self.last, key)
             return Step(
                 incumbent,
                 Smooth(epoch, self.about, True, last, review.better(self.best, last)),
@@ -127,7 +127,9 @@ class Smooth:
             return None
         if len(epoch.records) < schedule.LEAST_STEPS or epoch.spent <= last.rows:
             return None
-        if last.unsettled or (last.curvature.firm & ~epoch.held).any():
+        if last.unsettled or last.curvature.misfit is not None:
+            return None
+        if (last.curvature.firm & ~epoch.held).any():
             return None
         about = self.about
         if about and not np.array_equal(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
@@ -13,24 +14,33 @@ from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
 from isopt._sampling.adaptation import lewis
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.smooth import probes
+from isopt._solver.smooth import kernel, probes
 from isopt._solver.smooth.differences import Differences, least_rows
-from isopt._solver.smooth.epoch import Epoch
+from isopt._solver.smooth.epoch import NETS, Epoch
 from isopt._solver.smooth.probes import NIL, FaceBasis
+from isopt._solver.smooth.replications import Replications
 from isopt._types import Array, Mask
 
-LARGEST_FACE = 2000  # free directions: the Hessian on them is a dense matrix
+# Free directions, and those times the columns, up to which the Hessian on them is a dense matrix.
+LARGEST_FACE, LARGEST_BASIS = 2000, 2**23
+SUBSPACE = 64  # about as many directions as an epoch's errors and its path span
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius
 START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
 SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
+SWEEPS = 3  # between a diagonal and the factors beside it
 SOFTENING = 16.0  # of a metric along a flat direction; a well-measured one may soften by more
 
 
 @dataclass(frozen=True, eq=False)
 class HessianModel:
-    """The Hessian H on the directions that keep the `firm` rows tight."""
+    """The Hessian H on the directions that keep the `firm` rows tight.
+
+    On a large face it is known only on the span of the nets' errors, each divided by the metric.
+    That is one block step of preconditioned conjugate gradients, exact if H is a multiple of the
+    metric. `misfit` is how far H takes those directions out of their span, relative to its size.
+    """
 
     firm: Mask
     basis: Array  # (columns, directions), orthonormal in the metric that the probes were made in
@@ -42,6 +52,8 @@ class HessianModel:
     crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
     precision: float = np.inf  # and the independent ones that they are worth
     convex: bool = True
+    misfit: float | None = None  # on a large face
+    diagonal: Array | None = None  # of H, likewise, where the measurement tells it
 
     @property
     def hessian(self) -> Array:
@@ -51,6 +63,10 @@ class HessianModel:
     def radii(self, coordinates: Array) -> Array:
         """Coordinates in which that ellipsoid is the unit ball."""
         return coordinates @ (self.axes / np.sum(self.axes**2, axis=0))
+
+
+def is_large(run: Run, free: int) -> bool:
+    return free > min(LARGEST_FACE, LARGEST_BASIS / run.program.theta.size)
 
 
 def wanted_crossings(directions: int) -> int:
@@ -64,34 +80,68 @@ def measure(
     firm: Mask,
     epoch: Epoch,
     rows: float,
+    probed: bool,
 ) -> HessianModel | None:
-    """Probe around the evaluation's point with about so many rows. None if they are too few."""
+    """About the evaluation's point, with about so many rows. None if they are too few.
+
+    Only if it is `probed` is the model sure to be tested for kinks.
+    """
     run, key = batch.run, (*batch.key, 0)
-    if run.program.theta.size - np.count_nonzero(firm) > LARGEST_FACE:
-        return None
-    face = FaceBasis(run, evaluation.point, firm, incumbent.metric)
+    free = run.program.theta.size - int(firm.sum())
+    large = is_large(run, free)
+    span = _span(run, epoch, firm, incumbent.metric) if large else None
+    face = FaceBasis(run, evaluation.point, firm, incumbent.metric, span)
     count, size = face.curved, face.basis.shape[1]
     image, (axes, natural) = np.zeros_like(face.basis), np.zeros((2, size, count))
     straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, np.zeros((0, size)))
-    if count == 0 or least_rows(count) > budget.allowed(run):
-        return None if count else straight
-
-    rows = min(max(rows, least_rows(count)), budget.allowed(run))
-    end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
+    if count == 0:
+        return straight
     usual, least = _scales(batch, evaluation, incumbent, face, epoch)
-    factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
-    rows = end - run.evaluator.rows
-    natural[:count] = min(factor, probes.PLAIN) * usual
-    axes[:count] = probes.ellipsoid(usual, least, factor)
-    found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1))
-    image[:, :count] = found.image()
+    factor, basis, wanted = probes.PLAIN, face.basis[:, :count], wanted_crossings(count)
+    wanted = max(wanted, large * free)  # with fewer, a factor's error is itself a stiff direction
+    axes[:count], rows = probes.ellipsoid(usual, least, factor), min(rows, budget.allowed(run))
+    found = None
+    if not probed:
+        found = kernel.measure(batch, evaluation, incumbent, basis, axes[:count], wanted, rows)
+    if found is None:
+        if least_rows(count) > budget.allowed(run):
+            return None
+        rows = max(rows, least_rows(count))
+        end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
+        factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
+        axes[:count], rows = probes.ellipsoid(usual, least, factor), end - run.evaluator.rows
+        found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1)).measurement()
+    natural[:count], image[:, :count] = min(factor, probes.PLAIN) * usual, found.image
     return replace(
         straight,
         middles=(found.middles - (found.places - face.centre) @ face.dual @ image.T) @ face.basis,
         crossings=found.crossings,
         precision=found.precision,
         convex=found.convex,
+        misfit=_misfit(run, straight, found.halves, incumbent.metric) if large else None,
+        diagonal=found.diagonal if large else None,
     )
+
+
+def _span(run: Run, epoch: Epoch, firm: Mask, metric: Metric) -> Array:
+    """Columns along the face: the metric's step, each net's share, the path and the factors."""
+    found, face = Replications(run, epoch), run.theta.face(firm, metric)
+    gradients = found.gradients(run)
+    mean = gradients.mean(axis=0)
+    step = run.theta.minimise(mean, found.centre, metric).point - found.centre
+    moves = np.column_stack(
+        [step, found.offsets[::NETS].T, metric.factor / metric.diagonal[:, None]]
+    )
+    span = face.solve(np.hstack([metric @ moves, (gradients - mean).T]))
+    lengths = np.sqrt(np.sum(span * (metric @ span), axis=0))
+    return span / np.where(lengths > 0, lengths, 1.0)
+
+
+def _misfit(run: Run, model: HessianModel, halves: Array, metric: Metric) -> float:
+    """The two halves' noise drops out of their product."""
+    first, second = (half - model.dual @ (model.basis.T @ half) for half in halves)
+    outside = np.sum(first * run.theta.face(model.firm, metric).solve(second))
+    return float(np.sqrt(max(outside, 0.0) / max(np.sum(model.hessian**2), metric_fit.SMALLEST)))
 
 
 def _scales(
@@ -103,7 +153,7 @@ def _scales(
     vectors = np.vstack([rest @ basis for rest in evaluation.rests])
     found = lewis.scales(vectors, np.concatenate(batch.weights))
     directions, sizes = found or (np.eye(count), epoch.size / np.sqrt(count))
-    path = np.array([record.point for record in epoch.records])
+    path = np.array([record.point for record in epoch.kept])
     strays = (path - evaluation.point) @ face.dual[:, :count]
     least = FINEST * (np.sqrt(evaluation.point @ (incumbent.metric @ evaluation.point)) or 1.0)
     held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
@@ -113,6 +163,11 @@ def _scales(
 def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
     """The metric with the measured Hessian in place of its own on the face."""
     values, vectors = np.linalg.eigh(curvature.hessian)
+    if curvature.misfit is not None:
+        if curvature.diagonal is None:  # a few random directions say too little
+            return metric
+        fitted = _factored(run, metric, curvature, curvature.diagonal)
+        return metric_fit.with_followers(fitted, run.program.curved, run.program.theta)
     dual, image = curvature.dual @ vectors, curvature.image @ vectors
     softest = 1 / np.clip(curvature.crossings / max(values.size, 1), SOFTENING, SOFTENING**3)
     stiff = values > softest
@@ -128,3 +183,17 @@ def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
         + np.sum(factor**2, axis=1),
     )
     return metric_fit.with_followers(fitted, run.program.curved, run.program.theta)
+
+
+def _factored(run: Run, metric: Metric, curvature: HessianModel, sampled: Array) -> Metric:
+    """A diagonal and a few factors that match the image, by Nystrom's approximation."""
+    basis, quadratic = curvature.basis, run.program.exact.quadratic
+    whole = sampled if quadratic is None else sampled + quadratic.diagonal()
+    own = whole = np.where(whole > 0, whole, metric.full_diagonal())
+    for _ in range(SWEEPS):
+        plain = own[:, None] * basis
+        values, vectors = linalg.eigh(curvature.hessian, basis.T @ plain)
+        stiff = values > metric_fit.BULK
+        factor = (curvature.image - plain) @ vectors[:, stiff] / np.sqrt(values[stiff] - 1)
+        own = np.maximum(whole - np.sum(factor**2, axis=1), metric_fit.OWN_SHARE * whole)
+    return Metric(own * max(np.median(values), 1.0), factor)

@@ -37,7 +37,12 @@ class Newton:
     """
 
     def __init__(
-        self, run: Run, found: Replications, curvature: HessianModel, sides: Array | None = None
+        self,
+        run: Run,
+        found: Replications,
+        curvature: HessianModel,
+        sides: Array | None = None,
+        priced: Mask | None = None,
     ) -> None:
         self.curvature, self.centre, self.offsets = curvature, found.centre, found.offsets
         self.found = found.gradients(run)
@@ -56,14 +61,17 @@ class Newton:
         target, replicates = -self.gradient @ self.frame, -self.noise @ self.frame
         self.move, self.pushes = self._nearest(target)
         self.pushed = self.decided = self.pushes > 0
-        if sides is not None:  # a flat direction costs nothing, so it takes what it can of the step
-            reach = self.normal(np.where(self.pushed, -self.slack, 0.0)[None])[0]
+        if priced is not None:  # a flat direction costs nothing, so it takes all it can
+            self.decided = self.pushed | priced & self.rows.any(axis=1)
+            reach = self.normal(np.where(self.decided, -self.slack, 0.0)[None])[0]
             self.move, self.pushes = self._nearest(target + reach * self.flat)
             self.pushed = self.decided = self.pushes > 0
         forces = replicates if sides is None else replicates - self.normal(sides) * ~self.flat
         errors = weighting.norms(np.linalg.pinv(self.rows[self.pushed].T, rcond=NIL) @ forces.T)
         self.decided = self.pushed.copy()
         self.decided[self.pushed] = self.pushes[self.pushed] > self.decisive * errors
+        if curvature.misfit is not None:  # in a subspace, a few rows bear the force of very many
+            self.decided[: run.stated.program.theta.b.size] = False
         self.curved, self.level = _split(self.rows[self.decided], self.flat)
         self.replicates = self.free(replicates)
         self.shifts = 0 * replicates if sides is None else self.normal(sides)

@@ -27,13 +27,19 @@ LEAST_EFFECTIVE = 8  # with fewer a pilot says nothing
 
 
 class FaceBasis:
-    """Coordinates on a face, orthonormal in a metric. The leading `curved` move curved columns."""
+    """Coordinates on a face, orthonormal in a metric. The leading `curved` move curved columns.
 
-    def __init__(self, run: Run, centre: Array, firm: Mask, metric: Metric) -> None:
+    With a `span`, they cover only the moves that those columns make along the face.
+    """
+
+    def __init__(
+        self, run: Run, centre: Array, firm: Mask, metric: Metric, span: Array | None = None
+    ) -> None:
         self._stated, self.centre = run.stated.program.theta, centre
-        basis = run.program.theta.null_space(firm, metric.scale)
+        basis = run.program.theta.null_space(firm, metric.scale) if span is None else span
         values, vectors = np.linalg.eigh(basis.T @ (metric @ basis))
         basis = basis @ vectors / np.sqrt(np.maximum(values, metric_fit.RIDGE**2))
+        basis = basis if span is None else basis[:, values > NIL * values[-1]]
         self.curved = basis.shape[1]
         if not run.program.curved.all():
             part = basis * run.program.curved[:, None]

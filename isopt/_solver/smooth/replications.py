@@ -37,7 +37,7 @@ class Replications:
     """
 
     def __init__(self, run: Run, epoch: Epoch, pinned: Mask | None = None) -> None:
-        program, self.centre, records = run.program, epoch.average, epoch.records
+        program, self.centre, records = run.program, epoch.average, epoch.kept
         self.points = [record.point for record in records]
         self.offsets = np.repeat(np.array(self.points) - self.centre, NETS, axis=0)
         values, self._gradients = _entries(run.program, records)

@@ -21,7 +21,7 @@ from isopt._solver.smooth import probes
 from isopt._solver.smooth.differences import least_rows
 from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.estimate import Estimate, estimate, firm_rows
-from isopt._solver.smooth.hessian import LARGEST_FACE, HessianModel
+from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.stand_in import calibrated
 from isopt._types import Array
 
@@ -33,11 +33,15 @@ SEEN = 3  # weighted sizes as large as the sampler has drawn this often are with
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
 CROSSINGS = 12  # effective draws, plus two for each direction, before the curvature is known
+MISFIT = 0.8  # of a metric on a large face, beyond which wider intervals cannot make up for it
 
 UNMEASURED = (
     "The curvature at the answer could not be measured, so it has no error bars. That takes 16 "
-    f"samples for each free direction, and at most {LARGEST_FACE:,} such directions. Raise "
-    "`samples`, or use fewer variables."
+    "samples for each free direction. Raise `samples`."
+)
+ILL_CONDITIONED = (
+    "The variables are too many for a dense Hessian, and a diagonal with a few factors describes "
+    "their curvature too poorly for error bars. Raise `samples`, or use fewer variables."
 )
 NOT_STATIONARY = (
     "The answer is not stationary: fresh draws still show a slope along the constraints "
@@ -106,7 +110,8 @@ def telling_rows(run: Run, incumbent: Incumbent) -> float:
 
 
 def _free(run: Run, incumbent: Incumbent) -> int:
-    return min(max(incumbent.point.size - int(incumbent.active.sum()), 1), run.program.sampled)
+    free = max(incumbent.point.size - int(incumbent.active.sum()), 1)
+    return hessians.SUBSPACE if hessians.is_large(run, free) else min(free, run.program.sampled)
 
 
 def _pilot_rows(run: Run, rows: float) -> int:
@@ -114,7 +119,9 @@ def _pilot_rows(run: Run, rows: float) -> int:
     return max(budget.kept_rows(run, wanted), budget.usual_rows(run))
 
 
-def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumbent, Review]:
+def review(
+    run: Run, incumbent: Incumbent, epoch: Epoch, past: Review | None, key: Key
+) -> tuple[Incumbent, Review]:
     rng, firm = np.random.default_rng(key), firm_rows(run, epoch, incumbent.metric)
     figures = (
         epoch.spent,
@@ -133,7 +140,9 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
     evaluation = batch.evaluate(incumbent.point)
     rows = probe_rows(run, incumbent, epoch.spent)
     rows = max(min(rows, budget.allowed(run) - search_rows(run)), 1)
-    curvature = hessians.measure(batch, evaluation, incumbent, firm, epoch, rows)
+    began, suspect = run.evaluator.rows, past and past.estimate and past.estimate.kinked
+    curvature = hessians.measure(batch, evaluation, incumbent, firm, epoch, rows, bool(suspect))
+    spent = max(run.evaluator.rows - began, batch.rows)
     if curvature is None:
         return incumbent, unmeasured
     if run.program.chance:
@@ -162,7 +171,7 @@ def review(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incu
         explored, point=answer.answer.point, active=active, metric=metric, linearisation=about
     )
     if curvature.crossings < np.inf:
-        moved = replace(moved, crossing_rate=max(curvature.crossings, 1) / (rows * incumbent.rate))
+        moved = replace(moved, crossing_rate=max(curvature.crossings, 1) / (spent * incumbent.rate))
     moved = pilot.with_importance(moved)
     if not unreached:  # mu has learned from far more draws than these
         moved = replace(pilot.adapted(moved), mu=incumbent.mu)
@@ -200,6 +209,7 @@ def _passing_failures(epoch: Epoch, curvature: HessianModel, found: Estimate) ->
     noisy = effective > 0 or curvature.crossings < np.inf
     if noisy and (few := checks.few_draws(effective, found.free, epoch.mu.point.size > 0)):
         return failed + few
+    failed += [ILL_CONDITIONED] * ((curvature.misfit or 0.0) > MISFIT)
     if curvature.crossings < CROSSINGS + 2 * found.free:
         failed.append(
             f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "

@@ -52,7 +52,9 @@ class SQP:
         for _ in range(2):  # the first gives the multipliers that weigh the second's noise
             self.about = replace(about, excess=self.excess(centre) + self.margins)
             self.run = subproblem(run, self.about, relaxed=False)
-            self.newton = Newton(self.run, found, model, sides)
+            priced = np.zeros(sides.shape[1], bool)
+            priced[self._rows] = about.multipliers > 0
+            self.newton = Newton(self.run, found, model, sides, priced)
             about = replace(about, multipliers=self.newton.pushes[self._rows])
             after = self.excess(centre + self.newton.frame @ self.newton.move)
             self.margins = inference.margins(
