@@ -29,6 +29,7 @@ class Net:
 
     key: tuple[int, ...]
     rows: int  # a power of two
+    latin: bool = False  # columns too many for the net form a Latin hypercube, in each chunk
 
     def seed(self, *purpose: int) -> np.random.SeedSequence:
         """The seed of a stream that belongs to this net alone."""
@@ -89,6 +90,10 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
         per_row = (free + 1) // 2
         stream = np.random.PCG64(net.seed()).advance(len(words) + int(start) * per_row)
         digits[balanced:] = stream.random_raw((rows, per_row)).view(np.uint32)[:, :free].T
+        if net.latin:
+            strata = digits[balanced:].argsort(axis=1).astype(np.uint64)
+            within = digits[balanced:] * np.uint32(rows)  # the digits that the order hardly reads
+            digits[balanced:] = (strata << BITS | within) // rows
     return Chunk(digits, (remainder + 0.5) * 2.0**-BITS, offset // int(net.rows))
 
 

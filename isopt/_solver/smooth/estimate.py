@@ -127,7 +127,14 @@ def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
     if penalised.any():  # those are not the multipliers of the stated objective
         active = rows.active | np.pad(penalised, (own.start, 0))
         rows = Rows(active, rows.undecided, np.full(own.stop, np.nan))
-    errors = replace(errors, multipliers=errors.multipliers[:, : own.stop], terms=term_errors)
+    objective = errors.objective.copy()
+    objective[-1] = np.hypot(objective[-1], sqp.about.multipliers @ sqp.bends)
+    errors = replace(
+        errors,
+        multipliers=errors.multipliers[:, : own.stop],
+        terms=term_errors,
+        objective=objective,
+    )
     answer = replace(
         answer,
         point=about.point,
@@ -140,7 +147,7 @@ def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
     return replace(
         result,
         answer=answer,
-        drifting=result.drifting or lost,
+        drifting=result.drifting or lost or sqp.overreaches,
         mismatched=result.mismatched or sqp.repriced,
         lost=lost,
         linearisation=about,

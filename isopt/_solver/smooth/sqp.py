@@ -24,6 +24,7 @@ from isopt._types import Array, Mask
 REPRICED = 0.25  # of the multipliers' size: after a larger change the Hessian is out of date
 CORRECTIONS = 3  # Newton steps onto the exact limits, which then hold to round-off
 ROUND_OFF = 1e-9  # of a limit's terms
+KANTOROVICH = 0.25  # of a violation: if Newton's step bends back by more, a parabola has no root
 GAP_LEVEL = 0.97  # as for the rest of the gap
 
 
@@ -32,6 +33,8 @@ class SQP:
 
     Attributes:
         run: The subproblem of that step.
+        overreaches: The limits bend so much that no point near may meet them.
+        bends: What that adds to each over the step.
         errors: Of each limit's excess, with one more row than there are replications.
     """
 
@@ -60,6 +63,28 @@ class SQP:
             self.margins = inference.margins(
                 after, self.errors, self.newton.freedom, run.confidence
             )
+        self._bend(about.scale, program.exact.curved or program.weights.any())
+
+    def _bend(self, scale: Array | None, shared: bool) -> None:
+        """Allow for the limits' curvature over the step. The objective may have `shared` in it."""
+        newton, prices, excess = self.newton, self._before, self.about.excess
+        sides = np.zeros((1, self.run.program.theta.b.size))
+        sides[:, self._rows] = excess
+        normal, whole = (
+            np.sum(m[~newton.flat] ** 2) / 2 for m in (newton.normal(sides)[0], newton.move)
+        )
+        noise = newton.decisive * np.linalg.norm(self.errors @ prices)
+        self.overreaches = bool(
+            prices @ self._limits.sampled > 0
+            and normal > max(KANTOROVICH * prices @ excess, noise)
+            and prices @ excess > 0
+        )
+        self._beyond_reach = (prices > 0) & (excess > 0) & (self.overreaches and not shared)
+        self._noise, self.bends = newton.decisive * weighting.norms(self.errors.T), 0 * prices
+        if scale is not None and prices @ scale > 0:
+            shares = (prices > 0) * self._limits.sampled * scale / (prices @ scale)
+            self.bends = whole * shares
+        self.errors[-1] = np.hypot(self.errors[-1], self.bends)
 
     def excess(self, point: Array) -> Array:
         return self._limits.weights @ self._found.terms(point) + self._limits.exact_value(point)
@@ -81,8 +106,7 @@ class SQP:
     def violated(self, point: Array) -> Mask:
         """The limits that are clearly not met."""
         sizes = np.abs(self._limits.constant) + np.abs(self.about.jacobian) @ np.abs(point)
-        noise = self.newton.decisive * weighting.norms(self.errors.T)
-        return self.excess(point) > noise + ROUND_OFF * sizes
+        return (self.excess(point) > self._noise + ROUND_OFF * sizes) | self._beyond_reach
 
     @property
     def repriced(self) -> bool:
@@ -107,7 +131,13 @@ class SQP:
         return self.newton.normal(sides)
 
     def next(self, point: Array, multipliers: Array) -> Linearisation:
-        """The limits about the answer, for the next epoch."""
+        """The limits about the answer, for the next epoch. Those that are not met get penalties."""
+        old, violated = self.about.penalties, self.violated(point)
+        known = old + self._before
+        prices = np.where(known > 0, known, 1 / np.abs(self.excess(point)))
+        if not np.array_equal(violated, old > 0):
+            multipliers = 0 * multipliers
         excess = np.where(multipliers > 0, 0.0, self.excess(point))
         about = replace(self.about, point=point + self._found.moves, excess=excess)
+        about = replace(about, penalties=np.where(violated, prices, 0.0))
         return about.priced(self.run.stated.program, multipliers)
