@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -30,8 +31,11 @@ CHUNK_ENTRIES = 2**18  # numbers in one array of a chunk: about the size of the 
 CHUNK_ROWS = (256, 8192)  # enough to hide the interpreter's cost; few enough to share out
 CHUNK_ARRAYS = 8  # about as many as are alive at once
 TASK_CHUNKS = 16  # at most: a task then dwarfs its round trip, yet Ctrl-C does not wait long
+THREADED = 0.5  # of a chunk: shorter arrays leave threads waiting on the interpreter's lock
 BUSY = 0.75  # of the workers' time; if whole chunks would fill less, their rows are shared out
 
+Item = TypeVar("Item")
+Reply = TypeVar("Reply")
 Outputs = list[Output]  # for each term of a stream
 
 
@@ -51,7 +55,7 @@ class Evaluator:
 
     def __init__(self, program: Program, workers: Workers | None = None) -> None:
         self.program, self.workers = program, workers
-        self._threads = Threads(program.streams)
+        self._threads, self._lock = Threads(program.streams), threading.Lock()
         self.rows = 0  # no oracle has been asked for more
         self._began, self._rows_since = time.monotonic(), 0
         width = max(program.sampled, 1, *(sampling.width(s.blocks) for s in program.streams))
@@ -67,8 +71,9 @@ class Evaluator:
 
     def spend(self, rows: int) -> None:
         """Count rows that each stream is about to be asked for."""
-        self.rows += rows
-        self._rows_since += rows
+        with self._lock:
+            self.rows += rows
+            self._rows_since += rows
 
     def draw(self, stream: int, sampler: Sampler, mu: Array, net: Net) -> Draws:
         """A whole net, for work that needs each draw."""
@@ -136,6 +141,34 @@ class Evaluator:
             found.append([total.summary for total in tasks.merged(self._sums(task))])
         return list(map(list, zip(*found, strict=True)))
 
+    def each(
+        self, function: Callable[[Item], Reply], items: Sequence[Item], rows: int
+    ) -> list[Reply]:
+        """[function(item) for item in items], on isopt's own threads where they may run and pay.
+
+        The function may draw and evaluate, about so many rows for each item. It must not project,
+        read the budget, or write anything that another item touches.
+        """
+        streams = self.program.streams
+        if not all(map(is_native, streams)):
+            return list(map(function, items))
+
+        def attempt(_: Any, item: Item) -> Any:
+            try:
+                return function(item)
+            except Exception as error:  # the others go on, so the rows spent are always the same
+                return error
+
+        with blas_for(streams):
+            if self.workers is None and self._threads.usable and rows >= THREADED * self.chunk:
+                replies = self._threads.map(attempt, items)
+            else:
+                replies = [attempt(None, item) for item in items]
+        for reply in replies:
+            if isinstance(reply, Exception):
+                raise reply
+        return replies
+
     def close(self) -> None:
         """End the threads that it has started."""
         self._threads.close()
@@ -144,8 +177,8 @@ class Evaluator:
         streams, chunks, workers = self.program.streams, task.chunks, self.workers
         stream, count = streams[task.stream], len(chunks)
         if workers is None:
-            short = chunks[0].stop < self.chunk or count < 2
-            if short or self._threads.count < 2 or not is_native(stream):
+            short = chunks[0].stop < THREADED * self.chunk or count < 2
+            if short or not self._threads.usable or not is_native(stream):
                 return tasks.perform(streams, task)
             workers = self._threads
         elif count < BUSY * workers.count * math.ceil(count / workers.count):

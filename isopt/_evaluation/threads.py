@@ -16,6 +16,7 @@ import threadpoolctl  # type: ignore[import-untyped]
 from isopt._evaluation.program import Stream
 from isopt._sampling.blocks import is_foreign
 
+NAME = "isopt-nets"
 MOST_THREADS = 8  # the interpreter's lock leaves nothing for more to gain
 
 
@@ -33,9 +34,14 @@ class Threads:
         self._pool: ThreadPoolExecutor | None = None
         self.count = _allowed()
 
+    @property
+    def usable(self) -> bool:
+        """Whether there are several, and this is not one: a task that awaits others may hang."""
+        return self.count > 1 and not threading.current_thread().name.startswith(NAME)
+
     def map(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> list[Any]:
         """[function(streams, task) for task in tasks], under the caller's `np.errstate`."""
-        self._pool = self._pool or ThreadPoolExecutor(self.count, "isopt")
+        self._pool = self._pool or ThreadPoolExecutor(self.count, NAME)
         context = contextvars.copy_context()
         work = functools.partial(function, self._streams)
         return list(self._pool.map(lambda task: context.copy().run(work, task), tasks))

@@ -17,6 +17,7 @@ from scipy import stats
 import isopt
 from isopt._evaluation import evaluator, tasks, threads
 from isopt._runtime import archive, workers
+from tests.fixtures import checkpoints
 from tests.runtime.test_long_runs import solve
 
 
@@ -66,6 +67,22 @@ def test_a_stated_loss_runs_on_threads_to_the_same_answer(drawers, monkeypatch):
         assert stated(executor=executor) == threaded
     monkeypatch.setattr(threads, "_allowed", lambda: 1)
     assert stated() == threaded
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_any_work_on_threads_spends_the_same_rows_and_raises_its_first_error(monkeypatch, count):
+    monkeypatch.setattr(threads, "_allowed", lambda: count)
+    own = evaluator.Evaluator(checkpoints.law().problem._model.compile().program)
+
+    def work(item):
+        own.spend(10)
+        return own.each(lambda k: [1, 2, 3][item] * k, [1, 2], own.chunk)
+
+    assert own.each(work, range(3), own.chunk) == [[1, 2], [2, 4], [3, 6]]
+    with pytest.raises(IndexError):
+        own.each(work, [0, 5, "a", 1], own.chunk)
+    own.close()
+    assert own.rows == 70
 
 
 def test_the_users_code_stays_on_the_users_thread(drawers):
