@@ -46,7 +46,8 @@ def test_each_of_many_products_gets_its_own_cut():
     later = partial_optimize(cp.Problem(cp.Minimize(cp.sum(y)), [y <= x, y == demand]), [y])
     result = isopt.Problem(cp.Minimize(cp.sum(x) + isopt.mean(later))).solve(seed=0, samples=20_000)
     assert x.value == pytest.approx(tops, rel=1e-7)
-    assert result.value == pytest.approx(1.5 * tops.sum(), rel=1e-3)
+    assert result.value == pytest.approx(1.5 * tops.sum(), abs=np.ptp(result.interval()))
+    assert np.ptp(result.interval()) < 1
 
 
 def test_drawn_yields_on_a_table_give_the_extensive_forms_answer():
