@@ -56,7 +56,10 @@ class Evaluator:
     def __init__(self, program: Program, workers: Workers | None = None) -> None:
         self.program, self.workers = program, workers
         self._threads, self._lock = Threads(program.streams), threading.Lock()
-        self.rows = 0  # no oracle has been asked for more
+        self.rows = 0  # no oracle has been asked for more draws
+        # A draw costs a Response that takes differences several rows, but only one for a value.
+        self._costs = [max(term.cost for term in stream.terms) for stream in program.streams]
+        self.spared = [0] * len(self._costs)  # rows, for each stream
         self._began, self._rows_since = time.monotonic(), 0
         width = max(program.sampled, 1, *(sampling.width(s.blocks) for s in program.streams))
         self.chunk = int(np.clip(2 ** int(np.log2(max(CHUNK_ENTRIES // width, 1))), *CHUNK_ROWS))
@@ -68,6 +71,12 @@ class Evaluator:
     def pace(self) -> float:
         """Rows a second so far, with all the solver's own work counted in."""
         return self._rows_since / max(time.monotonic() - self._began, 1e-9)
+
+    @property
+    def asked(self) -> int:
+        """The most rows that one of the user's functions has been asked for."""
+        streams = zip(self._costs, self.spared, strict=True)
+        return max(self.rows * cost - spared for cost, spared in streams)
 
     def spend(self, rows: int) -> None:
         """Count rows that each stream is about to be asked for."""
@@ -109,6 +118,8 @@ class Evaluator:
             Query(stream, kind, point, values, key, grain_of(own, len(values[0])), 0, windows)
             for point, values, key in requests
         ]
+        if kind in ("value", "rows") and self._costs[stream] > 1:
+            self.spared[stream] += (self._costs[stream] - 1) * sum(q.rows for q in queries)
         return self._ask(queries)
 
     def outputs(

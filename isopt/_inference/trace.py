@@ -49,6 +49,15 @@ class Trace:
         earlier = (entry for entry in self.kept if entry.samples < self.latest.samples)
         return (*earlier, self.latest)
 
+    def scaled(self, times: int, over: int) -> Trace:
+        """With every count of samples in that ratio."""
+        *kept, latest = (
+            replace(entry, samples=entry.samples * times // over)
+            for entry in (*self.kept, self.latest)
+        )
+        theta, mu = (settled * times // over for settled in (self.theta_settled, self.mu_settled))
+        return replace(self, kept=tuple(kept), latest=latest, theta_settled=theta, mu_settled=mu)
+
     def add(self, entry: Entry) -> Trace:
         kept, stride = self.kept, self.stride
         if self.count % stride == 0:

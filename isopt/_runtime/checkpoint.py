@@ -59,7 +59,6 @@ class Checkpoint:
             (file, tree), self._found = self._found, None
             with self._reading():
                 tree = migration.migrated(run, tree) if file.version == 1 else tree
-                run.evaluator.rows = int(tree["rows"])
                 self._saved = resumed(self._method, run, tree, file.engine())
         return self._saved
 
@@ -107,6 +106,7 @@ class Checkpoint:
                 "fingerprint": self._fingerprint,
                 "probe": self._probe,
                 "rows": stand.rows,
+                "spared": stand.spared,
                 "finished": stand.finished,
                 **portable.of_outcome(stand.outcome(self._method, run)),
                 "textbook": textbook,

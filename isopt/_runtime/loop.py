@@ -83,7 +83,7 @@ def solve(
     limits = budget, options.tol, deadline, options.confidence
     run = Run(program, theta_projector, mu_projector, evaluator, seed, *limits)
     stand = checkpoint.resume(run) if checkpoint else None
-    spent = evaluator.rows * cost
+    spent = evaluator.asked
     bar = Progress(options, describe or _counter(program), spent) if options.verbose else None
     # BLAS's threads gain nothing on small matrices, and spin on the cores that the nets need.
     blas = blas_for(program.streams) if program.theta.size <= DENSE_LIMIT else nullcontext()
@@ -136,7 +136,7 @@ class _Driver:
         while not stand.finished:
             if (state := self._method.step(self._run, stand.state)) is None:
                 break
-            self._stand = stand = Stand(state, self._run.evaluator.rows, stand.inherited)
+            self._stand = stand = Stand.of(state, self._run, stand.inherited)
             if self._checkpoint:
                 self._checkpoint.save_if_due(self._run, stand)
             if self._progress:
@@ -164,15 +164,16 @@ class _Driver:
 
     def _current(self) -> Stand:
         if self._stand is None:
-            self._stand = Stand(self._method.init(self._run, *self._starts), 0)
+            self._stand = Stand.of(self._method.init(self._run, *self._starts), self._run)
         return self._stand
 
     def _outcome(self) -> Outcome:
         """It counts every row asked for, those of a step that was cut short too."""
         outcome = self._current().outcome(self._method, self._run)
-        return replace(
-            outcome, samples=(self._run.evaluator.rows + self._aside) * self._run.program.cost
-        )
+        evaluator, cost = self._run.evaluator, self._run.program.cost
+        if cost > 1 and evaluator.rows:  # the method counts draws, and the user counts rows
+            outcome = replace(outcome, trace=outcome.trace.scaled(evaluator.asked, evaluator.rows))
+        return replace(outcome, samples=evaluator.asked + self._aside * cost)
 
     def _reset(self) -> None:
         self._run.theta.reset()

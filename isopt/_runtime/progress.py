@@ -50,7 +50,7 @@ class Progress:
                 self._show(outcome())
 
     def _show(self, outcome: Outcome) -> None:
-        notes = [f"active: {self._describe(outcome)}"]
+        notes = [f"active: {active}"] if (active := self._describe(outcome)) else []
         if math.isfinite(outcome.gap):
             goal = "" if self._tol is None else f" (tol {self._tol:.2g})"
             notes.insert(0, f"gap {outcome.gap:.2g}{goal}")

@@ -19,8 +19,14 @@ class Stand:
 
     state: Any
     rows: int
+    spared: tuple[int, ...]  # see `Evaluator`
     inherited: Outcome | None = None  # as it was at a restart, where the state began afresh
     finished: Mapping[str, Any] | None = None  # the `samples` and `tol` that called for no more
+
+    @classmethod
+    def of(cls, state: Any, run: Run, *rest: Any) -> Stand:
+        """With all that the run has spent so far."""
+        return cls(state, run.evaluator.rows, tuple(run.evaluator.spared), *rest)
 
     def outcome(self, method: Method[Any], run: Run) -> Outcome:
         """The state's own answer, once that is better than an inherited one."""
@@ -43,18 +49,19 @@ class Stand:
 
 def resumed(method: Method[Any], run: Run, tree: Mapping[str, Any], engine: Any) -> Stand:
     """Exactly from a textbook state or from the engine part, or else warm from the result."""
-    rows, finished = int(tree["rows"]), tree["finished"]
+    run.evaluator.rows, finished = int(tree["rows"]), tree["finished"]
+    run.evaluator.spared = list(tree.get("spared", run.evaluator.spared))
     if tree["textbook"] is not None:
-        return Stand(portable.textbook(tree), rows)
+        return Stand.of(portable.textbook(tree), run)
     if finished is not None and (
         run.samples > finished["samples"] or (run.tol or 0) < (finished["tol"] or 0)
     ):
         finished = None
     if engine is not None:
         state, inherited = engine
-        return Stand(state if finished else method.reopened(state), rows, inherited, finished)
+        return Stand.of(state if finished else method.reopened(state), run, inherited, finished)
     old = portable.outcome(tree)
     if run.tol is not None and old.gap < run.tol and not old.failed_checks:
         finished = {"samples": run.samples, "tol": run.tol}
     state = method.restart(run, replace(old, point=old.trace.latest.theta.averaged))
-    return Stand(state, rows, old, finished)
+    return Stand.of(state, run, old, finished)

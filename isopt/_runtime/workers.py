@@ -42,6 +42,7 @@ class Pool(ABC):
     def __init__(self, executor: Any, streams: Streams, deadline: float) -> None:
         self._executor, self._streams, self._deadline = executor, streams, deadline
         self.count = self._size()
+        self._finished: list[int] = []  # the last round's tasks, in the order in which they ended
 
     def map(self, function: Function, tasks: Iterable[Any]) -> list[Any]:
         """`[function(streams, task) for task in tasks]`, or the first failure in that order."""
@@ -78,7 +79,10 @@ class Pool(ABC):
                 pending[future] = index
                 future.add_done_callback(done.put)
 
-        send(range(len(tasks)), missed=False)
+        # Idle workers queue for tasks in the order in which they finished. So each gets the same
+        # share as last time, and with it the draws whose second stages it can start warm.
+        again = len(tasks) == len(self._finished) == self.count
+        send(self._finished if again else range(len(tasks)), missed=False)
         for wanted in range(len(tasks)):
             while wanted not in replies:
                 futures = [self._next(done, pending), *(done.get() for _ in range(done.qsize()))]
@@ -89,6 +93,7 @@ class Pool(ABC):
                         replies[pending.pop(future)] = reply
             if isinstance(replies[wanted], Failure):
                 return replies[wanted]
+        self._finished = list(replies)
         return [replies[index] for index in range(len(tasks))]
 
     def _next(self, done: SimpleQueue[Any], pending: Iterable[Any]) -> Any:

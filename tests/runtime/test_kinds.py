@@ -104,6 +104,17 @@ def test_a_restart_from_the_portable_part_agrees(kind, tmp_path, monkeypatch):
     assert longer.value == pytest.approx(first.value, rel=1e-3, abs=high - low)
 
 
+def test_samples_counts_each_row_of_a_response_that_takes_differences(tmp_path):
+    x, t, rows = isopt.Random(stats.norm(1)), cp.Variable(bounds=[-9, 9]), []
+    margin = isopt.Response(lambda t, x: rows.append(len(x)) or x - t, x, t)
+    problem = isopt.Problem(cp.Minimize(t), [isopt.probability(margin >= 0) <= 1e-3])
+    call = {"samples": SAMPLES, "seed": 0, "checkpoint": tmp_path / "run.npz"}
+    result = problem.solve(**call)
+    assert result.samples == sum(rows) <= SAMPLES
+    assert 0.8 * result.samples < result.history.samples[-1] <= result.samples
+    assert problem.solve(**call).samples == result.samples
+
+
 @pytest.mark.parametrize(
     ("kind", "change", "keywords", "part"),
     [
