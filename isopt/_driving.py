@@ -109,6 +109,8 @@ def _flat_start(variable: cp.Variable, value: Any) -> Array:
 
 def _active_set(snapshot: Snapshot) -> str:
     """The inequalities that bind, each with how many of its entries do, for the progress bar."""
+    if not snapshot.decides:
+        return ""
     binding = (
         s.label + (f" ({s.active.sum()}/{s.size})" if s.size > 1 else "")
         for s in Standings(snapshot).all

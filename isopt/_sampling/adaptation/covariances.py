@@ -24,7 +24,7 @@ COUNTS = (1, 2, 3, 4, 6, 9, 14)  # of components, tried in turn...
 PATIENCE = 2  # ...until so many in a row are no better
 SWEEPS = 8  # of EM
 LARGEST_FULL = 32  # dimension for a full covariance
-MARGIN = 1.15  # on each spread that is fitted, since too narrow costs far more than too wide
+MARGIN = 1.4  # on narrow spreads, since too narrow costs far more than too wide
 EARNED = 2.0  # nats over all of a component's draws, that an axis needs for a spread of its own
 PARSIMONY = 0.1  # nats of the second moment, that each further component must gain
 
@@ -139,5 +139,7 @@ def _component(mean: Array, variances: Array, axes: Array | None, draws: float) 
     frame = np.eye(dimension) if axes is None else axes
     spreads = np.sqrt(np.where(own, variances, rest))
     mean = (spreads * shrink(frame @ mean / spreads, 1 / draws)) @ frame
-    widening = MARGIN ** (2 / np.sqrt(max(np.count_nonzero(spreads != 1), 1)))
-    return assemble(mean, frame[own], widening * variances[own], rest * widening ** (rest != 1))
+    widening = MARGIN ** (2 / np.sqrt(max(np.count_nonzero(spreads < 1), 1)))
+    variances = np.append(variances[own], rest)
+    variances = np.where(variances < 1, np.minimum(widening * variances, 1.0), variances)
+    return assemble(mean, frame[own], variances[:-1], variances[-1])

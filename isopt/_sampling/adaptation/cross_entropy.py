@@ -32,6 +32,7 @@ CATCH_UP = (
 )
 POOR = 0.06  # of the draws are effective: with fewer, round modes may be the wrong shape...
 SHAPE_DRAWS = 96  # ...and so many that matter can show a better one
+FEW_MODES = 4  # so few cannot fit a batch's own noise, and are judged on it
 HYSTERESIS = 0.4  # nats of the second moment that it takes to change from one kind to the other
 MISSED_HITS = 12  # ...unless this many should have hit, and then it is forgotten
 
@@ -62,7 +63,7 @@ def fit(
         plain = weights * (sizes / sizes.max())
         if CLEAR_GAIN * plain @ np.exp(fitted.log_ratio(z)) > plain.sum():
             return None
-    if (shaped := _shaped(mixture, fitted, z, weights, sizes, rng)) is not None:
+    if (shaped := _shaped(mixture, fitted, z, log_ratio, weights, sizes, rng)) is not None:
         return shaped
     return _exploring(_with_trials(fitted, z, weights), len(sizes))
 
@@ -71,6 +72,7 @@ def _shaped(
     old: Mixture | None,
     fitted: Mixture,
     z: Array,
+    log_ratio: Array,
     weights: Array,
     sizes: Array,
     rng: np.random.Generator,
@@ -81,6 +83,10 @@ def _shaped(
         return None
     if not old.shaped and POOR * len(weights) * (weights @ weights) < 1:
         return None
+    if len(fitted.modes) <= FEW_MODES:  # it may only be the old sampler that lagged
+        gains = np.exp(np.minimum(fitted.log_ratio(z[:, hits]) - log_ratio[hits], 600))
+        if POOR * len(weights) * (weights[hits] ** 2 @ gains) < 1:
+            return None
     sample = covariances.Sample(z[:, hits], weights[hits], np.log(sizes[hits]))
     return covariances.challenger(
         old, fitted, sample, -HYSTERESIS if old.shaped else HYSTERESIS, rng

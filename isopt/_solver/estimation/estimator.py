@@ -47,8 +47,8 @@ SMALL_SHARE = 1 / 16  # ...unless that is more than this share
 SEARCHES = 4  # for missed regions in one round, while each finds more
 NETS = 8  # in a round: fewer, longer nets are more accurate, but say less about their error
 LONGEST_NET = 2**20  # losses that are held at once
-FIRST_ROUND = 2**14  # rows, where the budget is not what ends the run
-GROWTH = (2.0, 16.0)  # of the rows, from one round to the next
+FIRST_ROUND = 2**13  # rows, where the budget is not what ends the run
+GROWTH = (2.0, 8.0)  # of the rows, from one round to the next
 MARGIN = 1.5  # on the rows that should just meet a tolerance
 
 
@@ -211,6 +211,9 @@ def _level(run: Run, state: State, key: Key) -> State | None:
     """Fit the samplers to the next level, or once more to the tails themselves."""
     arrived, longest = _arrived(state), _refit_rows(run, state)
     rows = longest if arrived else state.rows
+    rows = budget.kept_rows(
+        run, min(rows, SMALL_SHARE * budget.total(run))
+    )  # a deadline may be near
     if not _may_learn(run, state, rows) or (state.levels > MOST_LEVELS and not arrived):
         return _to_nets(run, state, key)
     state, batch, sizes = _batch(run, state, rows, key)

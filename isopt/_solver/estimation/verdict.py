@@ -163,7 +163,7 @@ def _divergent(quantity: Quantity, sampler: Sampler) -> list[str]:
 def _unreached(quantity: Quantity, target: Target, bound: float) -> str:
     if quantity.kind == "mean" and not np.isnan(bound):
         return (
-            f"Every draw of {quantity.name} had the same value, far into the tails too. Any other "
+            f"Every draw of {quantity.name} had the same value. Any other "
             "is impossible, or too rare to be found. If you expect one, raise `samples`."
         )
     if quantity.kind != "probability" or np.isnan(bound):
@@ -171,9 +171,10 @@ def _unreached(quantity: Quantity, target: Target, bound: float) -> str:
             f"The sampler did not reach the draws that decide {quantity.name}, so the estimate "
             "may be far off. Raise `samples`, and check that the quantity is finite."
         )
+    never = "No draw reached" if target.side > 0 else "No draw fell outside"
     return (
-        f"Every draw fell on the same side of the event in {quantity.name}, far into the tails "
-        f"too. The other side is impossible, or too rare or too thin to be found: its probability "
-        f"is below {bound:.2g}, at 95% confidence. Check the event, or raise `samples`. A function "
-        "that measures the distance to the event leads there; a flag of 0 or 1 does not."
+        f"{never} the event in {quantity.name}. That is impossible, or too rare or too thin to be "
+        f"found: its probability is below {bound:.2g}, at 95% confidence. Check the event, or raise "
+        "`samples`. A function that measures the distance to the event leads there far sooner than "
+        "a flag of 0 or 1."
     )
