@@ -15,6 +15,7 @@ from isopt._types import Array, Index
 
 KEPT_BASES, KEPT_ENTRIES = 512, 2**22  # the most bases, and numbers in their inverses
 DENSE_ENTRIES = 2**12  # in a matrix that is inverted anew for each draw, at most
+SINGULAR = 1e9  # an entry of an inverse beyond this is mostly round-off, as W's are near 1
 # Rough costs, in microseconds, to judge whether a basis pays. They never change a result.
 SOLVE, SOLVE_PER_ROW = 100.0, 3.0
 TEST, TEST_PER_ROW, TEST_PER_ENTRY, INVERSE_PER_ENTRY = 40.0, 0.01, 2e-4, 0.05
@@ -152,11 +153,12 @@ def _times(matrix: Any, vectors: Array) -> Array:
 
 
 def _inverses(matrices: Any) -> Array:
-    """NaN where one is singular, so that it fits no draw."""
+    """NaN where one is singular or nearly so, so that it fits no draw."""
     try:
-        return np.linalg.inv(matrices)
+        inverses = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         regular = np.linalg.slogdet(matrices).sign != 0
         inverses = np.full(matrices.shape, np.nan)
         inverses[regular] = np.linalg.inv(matrices[regular])
-        return inverses
+    inverses[np.abs(inverses).max(axis=(1, 2), initial=0.0) > SINGULAR] = np.nan
+    return np.asarray(inverses, float)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -220,9 +219,10 @@ def _applied(atom: cp.Expression, args: tuple[cp.Expression | None, ...]) -> cp.
 
 def _stated_names(copies: list[cp.Variable], stated: list[cp.Variable]) -> dict[str, str]:
     """The user's name for each of CVXPY's copies, which it makes in order and leaves unnamed."""
-    left: Iterator[cp.Variable] = iter(stated)
-    names = {}
-    for copy in copies:
-        original = next((variable for variable in left if variable.shape == copy.shape), copy)
-        names[copy.name()] = original.name()
-    return names
+    if len(copies) < len(stated):  # some are unused, so only the gaps between ids tell which
+        places = [copy.id - copies[0].id for copy in copies]
+        shifts = range(len(stated) - max(places, default=0))
+        choices = [[stated[shift + place] for place in places] for shift in shifts]
+        fits = [own for own in choices if [v.shape for v in own] == [v.shape for v in copies]]
+        stated = fits[0] if len(fits) == 1 else copies
+    return {copy.name(): original.name() for copy, original in zip(copies, stated, strict=False)}

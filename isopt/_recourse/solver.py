@@ -61,9 +61,8 @@ class Solver:
         self, costs: Array, entries: Array, sides: Array, key: Callable[[int], int] | None
     ) -> Array:
         form = self.form
-        if not hasattr(self._local, "parts"):
-            self._local.parts = Simplex(form), Bases(form)
-        simplex, bases = self._local.parts
+        # They are put back only when whole: Ctrl-C may leave HiGHS's model half changed.
+        simplex, bases = vars(self._local).pop("parts", None) or (Simplex(form), Bases(form))
         programs = Programs.loosened(form, costs, entries, sides)
         prices = np.empty((form.shape[0] + form.boxed.size, len(programs)))
         left, first = np.arange(len(programs)), 0  # the draws of `programs`; some first are done
@@ -92,6 +91,7 @@ class Solver:
             prices[:, draw] = found
             if bases.affords(left.size, new=True):
                 settle(bases.add(*simplex.positions()))
+        self._local.parts = simplex, bases
         return prices
 
 

@@ -21,7 +21,7 @@ def later(cost, rules, inner=y):
     [
         (lambda: later(cp.sum(cp.exp(y)), [y >= load - x]), r"not linear.*`exp\(y\)`"),
         (lambda: later(y[0], [cp.norm(y) <= load + x]), r"not linear.*norm\(y, 2\)"),
-        (lambda: later(y[0], [x * y[0] >= load]), r"`x \* y\[0\]` has variables on both sides"),
+        (lambda: later(y[0], [x * y[0] >= load]), r"`x . y\[0\]` has variables on both sides"),
         (lambda: later(y[0], [cp.SOC(load + x, y)]), "is a SOC"),
         (lambda: later(y[0], [cp.abs(y) >= load + x]), r"abs\(y\)` is not convex"),
         (lambda: later(-cp.max(y), [y <= load + x]), "is not convex"),
@@ -70,3 +70,10 @@ def test_an_estimate_at_an_infeasible_decision_gives_the_draw():
     with pytest.raises(isopt.OracleError, match=r"infeasible at.*`y\[0\] <= x` and") as caught:
         isopt.estimate(cost, seed=0, samples=2000)
     assert caught.value.draw > 1.5 and "y[1]" not in str(caught.value)
+
+
+def test_an_unused_inner_variable_lends_its_name_to_no_other():
+    unused, z = cp.Variable(2, name="unused"), cp.Variable(name="z")
+    inner = cp.Problem(cp.Minimize(cp.sum(cp.exp(y)) + z), [y >= load - x, z >= 0])
+    with pytest.raises(isopt.ModelError, match=r"`exp\(y\)`"):
+        isopt.mean(partial_optimize(inner, [unused, y, z]))

@@ -202,8 +202,14 @@ def test_any_small_program_has_scipys_value(seed, height, width, drawn_costs, dr
 def test_parameters_may_change_anywhere():
     x, d = cp.Variable(), isopt.Random(stats.uniform(0, 4))
     price, share, base, cap = (cp.Parameter(nonneg=True) for _ in range(4))
-    y, shed = cp.Variable(bounds=[0, cap]), cp.Variable(nonneg=True)
-    inner = cp.Problem(cp.Minimize(y + price * shed), [y <= x, share * y + shed >= d + base])
+    try:
+        y, rules = cp.Variable(bounds=[0, cap]), []
+    except ValueError:  # older versions of CVXPY take only numbers there
+        y = cp.Variable(nonneg=True)
+        rules = [y <= cap]
+    shed = cp.Variable(nonneg=True)
+    rules += [y <= x, share * y + shed >= d + base]
+    inner = cp.Problem(cp.Minimize(y + price * shed), rules)
     model = Model(cp.Minimize(isopt.mean(partial_optimize(inner, [y, shed]))))
     draws = np.linspace(0, 4, 50)
     for price.value, share.value, base.value, cap.value in [(9, 1, 0, 5), (7, 0.5, 1, 2)]:
