@@ -3,6 +3,7 @@
 One sampler for many separate tails is little better than none, and it upsets the balance of every
 coordinate. So each score is widened, and each entry is weighted by its own score's ratio alone.
 An entry is then an integral in one dimension that vanishes at both ends, which nets do best of all.
+It needs only that coordinate's marginal law, so any dependence among the coordinates is dropped.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def _split(stream: Stream) -> Iterator[Stream]:
         blocks = tuple(stream.blocks[place] for place in used)
         terms = tuple(replace(t, blocks=tuple(map(used.index, t.blocks))) for t in terms)
         if separable:
-            laws = [block for block in blocks if isinstance(block, Law)]
+            laws = [law for block in blocks if (law := _apart(block))]
             blocks = tuple(map(_with_ratios, laws))
             terms = tuple(_weighted(term, laws) for term in terms)
         yield Stream(blocks, terms)
@@ -51,9 +52,13 @@ def _is_separable(blocks: Sequence[Block], term: Term) -> bool:
     return (
         reads is not None
         and np.diff(reads.indptr).max() <= 1
-        and all(isinstance(block, Law) and block.separable for block in own)
+        and all(map(_apart, own))
         and all(isinstance(block, Law) for block in blocks)  # a family serves only one stream
     )
+
+
+def _apart(block: Block) -> Law | None:
+    return block.apart() if isinstance(block, Law) else None
 
 
 def _with_ratios(law: Law) -> Law:

@@ -29,7 +29,8 @@ class Law:
     atoms: Callable[[], tuple[Table, ...] | None] = _unknown
     support: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # broadcasts to one draw
     foreign: bool = False  # `from_scores` may call the law's own methods, which a user may write
-    separable: bool = False  # coordinate j is a continuous function of score j alone
+    # The law with the same marginals, where coordinate j is a continuous function of score j alone.
+    apart: Callable[[], Law | None] = _unknown
     # Where a draw is a row of a table plus a function of the scores, those two. A sampler that
     # picks the row itself learns which rows matter, and no shift of the scores can do that.
     parts: tuple[Table, Callable[[Array], Array]] | None = None

@@ -48,10 +48,9 @@ class Distribution(ABC):
         """Whether `from_scores` may call the law's own methods."""
         return False
 
-    @property
-    def separable(self) -> bool:
-        """Whether each coordinate is a continuous function of its own score."""
-        return False
+    def apart(self) -> Law | None:
+        """The law with these marginals and a score for each, if they are known and continuous."""
+        return None
 
     def log_density(self, x: Array) -> Array:
         """The logarithm of the density or mass at each draw, with shape (rows,)."""
@@ -79,5 +78,5 @@ class Distribution(ABC):
 
     def law(self) -> Law:
         """This law as the solver sees it."""
-        facts = self.expectation, self.atoms, self.support(), self.foreign, self.separable
+        facts = self.expectation, self.atoms, self.support(), self.foreign, self.apart
         return Law(self.shape, self.scores, self.from_scores, *facts)

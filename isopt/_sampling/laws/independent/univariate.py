@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from isopt._sampling.blocks import Table
+from isopt._sampling.blocks import Law, Table
 from isopt._sampling.laws.distribution import HUGE, MAX_SCORE, Distribution, quiet
 from isopt._sampling.laws.independent import means
 from isopt._sampling.laws.independent.discrete import Atoms, Lattice
@@ -65,9 +65,8 @@ class Univariate(Distribution):
         maps = [part for _, part in whole.groups] if isinstance(whole, Columns) else [whole]
         return any(isinstance(part, OwnInverse | Lattice) for part in maps)
 
-    @property
-    def separable(self) -> bool:
-        return not self.discrete
+    def apart(self) -> Law | None:
+        return None if self.discrete else self.law()
 
     def from_scores(self, scores: Array) -> Array:
         with np.errstate(over="ignore"):

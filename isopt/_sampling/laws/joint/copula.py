@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from isopt._sampling.blocks import Law
 from isopt._sampling.laws.distribution import MAX_SCORE, Distribution
 from isopt._sampling.laws.joint.elliptical import Normal, Student
 from isopt._types import Array, Index
@@ -31,6 +32,12 @@ class Joined(Distribution):
     @property
     def foreign(self) -> bool:
         return self.latent.foreign or any(law.foreign for _, law in self.marginals)
+
+    def apart(self) -> Law | None:
+        if not all(law.apart() for _, law in self.marginals):
+            return None
+        unit = Normal(self.name, np.zeros(self.shape), np.ones(self.shape))
+        return Joined(unit, self.marginals).law()
 
     def from_scores(self, scores: Array) -> Array:
         x = self.latent.from_scores(scores)

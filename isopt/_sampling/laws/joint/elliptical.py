@@ -5,10 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from isopt._errors import ModelError
+from isopt._sampling.blocks import Law
 from isopt._sampling.laws.distribution import Distribution
+from isopt._sampling.laws.independent.scipy_laws import Frozen
 from isopt._types import Array
 
 # Asymmetry or a negative eigenvalue of a correlation matrix, up to this size, is round-off.
@@ -59,9 +61,13 @@ class Normal(Distribution):
         self.scores = self.root.shape[-1]
         self.singular = self.scores < len(self.mean) or not self.root.any()
 
-    @property
-    def separable(self) -> bool:
-        return self.root.ndim == 1
+    def apart(self) -> Law:
+        return self.uncorrelated().law()
+
+    def uncorrelated(self) -> Normal:
+        """The normal law with the same marginals and a diagonal root."""
+        spreads = self.root if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
+        return Normal(self.name, self.mean.reshape(self.shape), spreads)
 
     @cached_property
     def covariance(self) -> Array:
@@ -136,6 +142,11 @@ class Student(Distribution):
     @property
     def foreign(self) -> bool:
         return self.chi_squared.foreign
+
+    def apart(self) -> Law:
+        mean, spreads = self.normal.mean, self.normal.uncorrelated().root
+        scales = np.maximum(spreads, np.finfo(float).tiny)
+        return Frozen(stats.t, [np.full(mean.size, self.freedom)], mean, scales).law()
 
     def from_scores(self, scores: Array) -> Array:
         divisor = self.chi_squared.from_scores(-scores[:, :1]) / self.freedom

@@ -45,9 +45,8 @@ class Kernels(Distribution):
             self.quantiles = _score_map(_merged(standard, weights).tobytes())
         self.scores = 1 if self.quantiles else 1 + noise.scores
 
-    @property
-    def separable(self) -> bool:
-        return self.quantiles is not None
+    def apart(self) -> Law | None:
+        return self.law() if self.quantiles else None
 
     def from_scores(self, scores: Array) -> Array:
         if self.quantiles:
