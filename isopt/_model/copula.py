@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from numbers import Real
 from typing import Any
 
@@ -54,6 +54,8 @@ class Copula:
                 f"Copula's df must be a positive number, not {df!r}. Leave it out for the "
                 "Gaussian copula."
             )
+        if getattr(marginals, "dtype", None) == np.dtype(object):  # a Series or an array of laws
+            marginals = marginals.to_dict() if frames.index(marginals) else list(marginals)
         keys = list(marginals) if isinstance(marginals, Mapping) else None
         placed = _placed(marginals)
         size = sum(places.size for places, _ in placed)
@@ -69,6 +71,8 @@ class Copula:
 
 def _placed(marginals: Any) -> list[tuple[Index, Distribution]]:
     """Each distinct law, with the entries that it fills."""
+    if isinstance(marginals, Set):
+        raise ModelError("Copula's marginals are a set, which has no order. Give a list or a dict.")
     if not isinstance(marginals, Iterable) or hasattr(marginals, "__array__"):
         law = _marginal(marginals, "marginals")
         if len(law.shape) != 1:
@@ -117,7 +121,7 @@ def _marginal(source: Any, place: str) -> Distribution:
 
 
 def _correlation(given: Any, size: int, keys: Sequence[Any] | None) -> Array:
-    if isinstance(given, Real):
+    if isinstance(given, Real) or getattr(given, "shape", None) == ():
         given = np.where(np.eye(size, dtype=bool), 1.0, float(given))
     matrix = frames.numbers(given, WHAT)
     if matrix.shape != (size, size):

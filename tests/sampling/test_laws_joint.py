@@ -136,10 +136,11 @@ def test_a_copula_with_a_marginal_that_has_no_mean_has_none():
     assert block(Copula([stats.norm(), stats.cauchy()], 0.5)).mean() is None
 
 
-def test_students_copula_of_student_laws_is_students_law():
+@pytest.mark.parametrize("df", [0.7, 3.5, 500])
+def test_students_copula_of_student_laws_is_students_law(df):
     matrix = [[1, 0.3, -0.5], [0.3, 1, 0], [-0.5, 0, 1]]
-    joined = block(Copula([stats.t(3.5)] * 3, matrix, 3.5))
-    whole = block(stats.multivariate_t(shape=matrix, df=3.5))
+    joined = block(Copula([stats.t(df)] * 3, matrix, df))
+    whole = block(stats.multivariate_t(shape=matrix, df=df))
     scores = 4 * np.random.default_rng(0).standard_normal((200, 4))
     assert_allclose(joined.from_scores(scores), whole.from_scores(scores), 1e-7, 1e-9)
 
@@ -152,6 +153,7 @@ def test_a_labelled_correlation_is_aligned_with_the_marginals():
     polars = pl.DataFrame(matrix.loc[mixed, mixed].to_dict("list"))
     for frame in matrix.loc[list("bac"), mixed], polars, pd.DataFrame(matrix.to_numpy()):
         assert_allclose(block(Copula(laws, frame)).from_scores(scores), expected)
+    assert_allclose(block(Copula(pd.Series(laws), polars)).from_scores(scores), expected)
 
 
 PAIR = {"a": FLOOD, "b": STORM}
@@ -170,6 +172,7 @@ PAIR = {"a": FLOOD, "b": STORM}
         ((PAIR, 0.5, 0), "df must be a positive number"),
         ((PAIR, 0.5, "4"), "df must be a positive number"),
         (([], 0.5), "empty"),
+        (({FLOOD, STORM}, 0.5), "no order"),
         ((FLOOD, 0.5), r"\[law\] \* 3"),
         (({"a": FLOOD, "b": stats.gamma}, 0.5), r"marginals\['b'\]: gamma is not frozen"),
         (([FLOOD, stats.norm([0, 1])], 0.5), r"marginals\[1\] draws shape \(2,\)"),
