@@ -73,7 +73,7 @@ def estimate(
     """
     options = Options(samples, tol, time_limit, seed, executor, checkpoint, verbose, confidence)
     if method is not None:
-        raise ModelError(f"estimate has one method, which tunes itself. Leave out {method=!r}.")
+        raise ModelError("estimate has one method, which tunes itself. Leave out `method`.")
     compiled, point = compile_fixed(expression)
     moved, mu = starts(start, compiled)
     if not np.isnan(moved).all():

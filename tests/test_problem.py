@@ -184,3 +184,33 @@ def test_values_are_written_before_a_warning_is_raised():
     with pytest.raises(isopt.AccuracyWarning):
         problem.solve(samples=50, seed=0)
     assert problem.status != "optimal" and t.value is not None
+
+
+def test_it_has_the_habits_of_a_cvxpy_problem():
+    x, w = isopt.Random(stats.norm([1.0, 2.0]), "x"), cp.Variable(2, name="w")
+    spare, cap = cp.Variable(name="spare"), cp.Parameter(name="cap", value=1.0)
+    objective = cp.Minimize(isopt.mean(cp.sum_squares(w - x)))
+    constraints = [w + spare <= cap, spare >= 0]
+    problem = isopt.Problem(objective, iter(constraints))
+    assert problem.objective is objective and problem.is_dcp()
+    problem.constraints.clear()
+    assert [c.id for c in problem.constraints] == [c.id for c in constraints]
+    assert [v.name() for v in problem.variables()] == ["w", "spare"]
+    assert [p.name() for p in problem.parameters()] == ["cap"]
+    assert str(problem).splitlines() == [
+        f"minimize {objective.args[0]}",
+        f"subject to {constraints[0]}",
+        f"           {constraints[1]}",
+    ]
+    assert repr(problem).startswith("Problem(Minimize(")
+
+    assert problem.solver_stats is None
+    problem.solve(samples=SAMPLES, seed=0)
+    record = problem.solver_stats
+    assert record.solve_time > 0 and record.setup_time > 0 and record.num_iters > 1
+
+
+def test_a_problem_with_a_probability_is_not_dcp():
+    x, t = isopt.Random(stats.norm()), cp.Variable()
+    assert not isopt.Problem(cp.Minimize(t), [isopt.probability(x >= t) <= 0.1]).is_dcp()
+    assert isopt.Problem(cp.Minimize(t), [isopt.cvar(x - t, 0.9) <= 0]).is_dcp()

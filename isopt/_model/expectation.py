@@ -192,7 +192,7 @@ def _checked_variables(variables: Any) -> tuple[cp.Variable, ...]:
 
 
 def _check_oracle(role: str, oracle: Any, variables: tuple[cp.Variable, ...]) -> None:
-    call = f"{role}({', '.join(variable.name() for variable in variables)}, x)"
+    call = f"{role}({', '.join([*(variable.name() for variable in variables), 'x'])})"
     if not callable(oracle):
         remedy = " For a loss in CVXPY syntax, use isopt.mean."
         raise ModelError(

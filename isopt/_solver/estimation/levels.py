@@ -74,7 +74,7 @@ def aimed(quantity: Quantity, old: Target, losses: Array, weights: Array, elite:
 
 def _tail(quantity: Quantity, old: Target, losses: Array, weights: Array, elite: int) -> Target:
     if quantity.kind == "probability":
-        side = old.side or (1 if quantity.holds(losses).mean() <= 0.5 else -1)
+        side = old.side or (1 if weights @ quantity.holds(losses) <= weights.sum() / 2 else -1)
         target = Target(side=side).own(quantity)
     else:
         target = _at_quantile(quantity, losses, weights)
