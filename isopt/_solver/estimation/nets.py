@@ -67,7 +67,8 @@ def measured(
     size = min(evaluator.chunk, net.rows)
     losses = [np.empty((stream.entries[-1].stop, net.rows)) for stream in program.streams]
     ratios = np.empty((len(losses), net.rows))
-    for start in range(0, net.rows, size):
+
+    def fill(start: int) -> None:
         evaluator.spend(size)
         for index, (blocks, sampler) in enumerate(
             zip(program.blocks, proposal.samplers, strict=True)
@@ -76,6 +77,8 @@ def measured(
             draws = sampling.draw(blocks, sampler, proposal.mu, own, start, start + size)
             losses[index][:, rows] = oracles.losses(index, draws.values, (*own.key, start))
             ratios[index, rows] = np.exp(draws.log_ratio)
+
+    evaluator.each(fill, range(0, net.rows, size), size)
     figures, moments = [], []
     for quantity, target in zip(quantities(program), targets, strict=True):
         own_losses, ratio = losses[quantity.stream][quantity.place], ratios[quantity.stream]
