@@ -23,6 +23,7 @@ from isopt._sampling.noise import TINY
 from isopt._types import Array, Index
 
 FLOOR = 0.1  # of the draws come from the table's law, and as many from the uniform one
+OCTAVE_SHARE = 0.15  # of the tilt's draws, which may narrow to one row
 MEMORY_SHARES = np.array([0.0, 0.1, 0.3, 0.6])  # the choices; the tilt always keeps some
 RETAINED = 0.85  # of a row's memory when it matters less: rows at a kink come and go
 GRADES_PER_ROW = 16  # so that few rows of a small table tie
@@ -79,7 +80,10 @@ def refit(
     scores = special.ndtri((np.cumsum(masses) - masses / 2).clip(TINY, 1 - TINY))[None]
     tilt = fit(old.tilt, scores[:, grades[picks]], log_ratio, sizes, rng)
     tilted = p if tilt is None else p * np.exp(-tilt.log_ratio(scores))[grades]
-    tilted = tilted / tilted.sum()
+    # Each octave of the tail gets the same share, so the runners-up of a row that dominates show.
+    beyond = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1])
+    octaves = p / beyond[grades]
+    tilted = (1 - OCTAVE_SHARE) * tilted / tilted.sum() + OCTAVE_SHARE * octaves / octaves.sum()
 
     def blend(memory: Array, share: Array, at: Index | slice) -> Array:
         learned = (1 - share) * tilted[at] + share * p[at] * memory[at] / (p @ memory + TINY)

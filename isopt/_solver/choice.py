@@ -8,21 +8,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
 from isopt._solver.finish import Finish, Step
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.polyhedral.exact import Exact, whole_law
-from isopt._solver.polyhedral.replicated import RATIO, Replicated
+from isopt._solver.polyhedral.replicated import Replicated
+from isopt._solver.polyhedral.replications import RATIO
 from isopt._solver.search.state import Search
 from isopt._solver.smooth.finish import Smooth
 
-SEARCH_ROWS = 20_000  # for each column: with fewer second stages in all, a search does not pay
+SEARCH_ROWS = 300  # times the square of the columns: about what a search needs
+MANY = 32  # columns: with more, no search pays on second stages, whatever the budget
 FIRST_SET = 4  # times the search's usual batch
 DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
 CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
@@ -57,20 +56,15 @@ class Chosen:
 
 def before_search(run: Run, incumbent: Incumbent, key: Key) -> Finish | None:
     """A finish that should start at once, if a search would not pay."""
-    program, rows = run.program, RATIO * budget.LEAST_ROWS
-    if not any(term.polyhedral for term in program.terms) or not _suits_cuts(run):
-        return None
-    if run.deadline < np.inf and budget.affords(run, rows):
-        Batch.drawn(run, incumbent, rows, key).ask("both", incumbent.point)  # measures the pace
-    if budget.total(run) >= SEARCH_ROWS * program.sampled:
-        return None
-    return _exact(run, Chosen()) or Chosen().turned(Replicated.begin(run, rows, trial=False))
+    return _costly(run, Chosen(), run.samples)
 
 
 def during_search(run: Run, last: Finish | None, search: Search) -> Finish | None:
     """A finish for a search that drags on, and may be circling a kink."""
     chosen = last if isinstance(last, Chosen) else Chosen()
     spent = run.evaluator.rows - search.began
+    if spent > DRAG[1] * budget.total(run) and (other := _costly(run, chosen, budget.total(run))):
+        return other
     circles = spent > DRAG[1] * budget.total(run) and search.setbacks >= CIRCLING
     drags = spent > DRAG[0] * budget.usual_rows(run) and search.recession.steps < RECEDING
     if not (drags or circles) or run.evaluator.rows < PATIENCE * chosen.looked:
@@ -101,9 +95,16 @@ def after_review(run: Run, step: Step, key: Key) -> Finish | None:
     return chosen.turned(chosen.smooth) if step.event == "lost" and not chosen.searching else None
 
 
-def better(old: Answer | None, new: Answer | None) -> Answer | None:
-    """The answer to report, of an earlier finish's and the present one's."""
-    return new or old
+def _costly(run: Run, chosen: Chosen, rows: float) -> Chosen | None:
+    """Cutting planes, for second stages of which a budget of so many rows buys too few."""
+    program = run.program
+    if not any(term.polyhedral for term in program.terms) or not _suits_cuts(run):
+        return None
+    searchable = program.sampled <= MANY and rows >= SEARCH_ROWS * (program.sampled + 1) ** 2
+    if chosen.finish is not None or searchable:
+        return None
+    first = RATIO * budget.LEAST_ROWS
+    return _exact(run, chosen) or chosen.turned(Replicated.begin(run, first, trial=False))
 
 
 def _exact(run: Run, chosen: Chosen) -> Chosen | None:

@@ -78,8 +78,8 @@ def row_states(program: Program, point: Array, active: Mask, prices: Array, erro
 
 def price_errors(descent: Descent) -> Array:
     """A gap leaves the slopes in doubt by about its square root, in the units of the box."""
-    theta, master = descent.run.program.theta, descent.master
-    sizes = np.append(abs(theta.entries) @ master.scale, master.sizes[1:])
+    master = descent.master
+    sizes = np.append(master.row_sizes, master.sizes[1:])
     doubt = np.sqrt(descent.gap * master.sizes[0])
     priced = descent.vertex.multipliers != 0
     return np.divide(doubt, sizes, out=np.zeros(sizes.size), where=priced & (sizes > 0))

@@ -20,9 +20,9 @@ from isopt._solver.limits.subproblem import limits_of
 from isopt._solver.pilot import BEYOND, HARMLESS, Pilot
 from isopt._types import Array
 
-PILOT_ROWS = 8192  # at most
+PILOT_ROWS = (512, 8192)  # enough to judge a tail by, and few enough to hold
 NIL = 1e-7  # of their terms: values that are no larger are the round-off of a tie
-SPARSE = 0.3  # of the draws: if fewer are effective, the samplers are worth refitting
+SPARSE = 0.6  # of the draws of one score: if fewer are effective, the samplers are worth refitting
 SLACK = 0.01  # of the largest price, for a limit that has none: it must be seen to be slack
 WIDEST = 1e3  # times the errors, for missed draws
 
@@ -34,19 +34,16 @@ UNBOUNDED_GAP = (
 @dataclass(frozen=True, eq=False)
 class Audit:
     missed: float  # the mass that the samplers did not reach, in standard errors
+    renewed: bool  # they have been changed to reach it
     failed_checks: tuple[str, ...]
     effective_samples: float
     variance_reduction: float
-
-    @property
-    def unreached(self) -> bool:
-        return self.missed > HARMLESS
 
     def applied(self, answer: Answer, kinked: bool) -> Answer:
         """On a kink, round-off decides which of the tied draws have a slope, so all count."""
         few = [] if kinked else checks.few_draws(self.effective_samples or np.inf, 0, False)
         assert answer.errors is not None
-        by = float(np.hypot(1, min(self.missed, WIDEST))) if self.unreached else 1.0
+        by = float(np.hypot(1, min(self.missed, WIDEST))) if self.missed > HARMLESS else 1.0
         open_ended = answer.gap == np.inf and answer.unmet is None
         return replace(
             answer,
@@ -62,7 +59,8 @@ def audit(
     run: Run, incumbent: Incumbent, multipliers: Array, rows: int, key: Key
 ) -> tuple[Incumbent, Audit]:
     """Of the samplers that gave a set of so many rows, at the incumbent's point."""
-    run, size = _lagrangian(run, multipliers), budget.kept_rows(run, min(rows, PILOT_ROWS))
+    run, size = _lagrangian(run, multipliers), budget.kept_rows(run, np.clip(rows, *PILOT_ROWS))
+    size = min(size, budget.power_of_two(budget.allowed(run)))
     batch = Batch.drawn(run, incumbent, size, key)
     pilot = Pilot(batch, batch.evaluate(incumbent.point), np.random.default_rng(key))
     judged = replace(incumbent, importance=_importance(pilot))
@@ -72,16 +70,21 @@ def audit(
     shares, growth = batch.weighted(pilot.sizes(judged.importance)), rows / size
     error = float(np.linalg.norm(shares)) / np.sqrt(growth)
     reach = max(error * rows, BEYOND * shares.max() * size)
-    judged, missed = pilot.explored(judged, error, reach)
+    explored, missed = pilot.explored(judged, error, reach)
     missed = missed / error if error > 0 else np.inf if missed > 0 else 0.0
 
     families, effective = incumbent.mu.size > 0, growth * checks.effective_samples(slopes)
     failed = checks.missed_region(missed, families)
     heavy = checks.heavy_tail("gradients", slopes, families)
     failed += heavy or checks.heavy_tail("values", values, families)
-    if missed <= HARMLESS and weighting.effective(shares) < SPARSE * size:
+    # A sampler that is fitted to many scores loses more balance, so it must have more to gain.
+    risk = np.sqrt(max(1, *(draws.scores.shape[1] for draws in batch.draws)))
+    if renewed := missed > min(HARMLESS * risk, checks.MISSED):
+        judged = explored
+    elif weighting.effective(shares) < SPARSE * size / risk:
         judged = pilot.adapted(judged)
-    found = Audit(missed, tuple(failed), effective, checks.variance_reduction(slopes))
+    reduction = checks.variance_reduction(slopes)
+    found = Audit(float(missed), bool(renewed), tuple(failed), float(effective), reduction)
     return replace(judged, importance=incumbent.importance), found
 
 
@@ -97,7 +100,7 @@ def _importance(pilot: Pilot) -> Importance:
     """Each slope in units of its usual size, as a kink has no curvature to weigh them by."""
     weights, exact = np.concatenate(pilot.batch.weights), pilot.run.program.exact
     gradients, values = np.vstack(pilot.gradients.rests), np.vstack(pilot.values.rests)[:, 0]
-    usual = weights @ np.abs(gradients) + np.abs(pilot.gradients.mean)
+    usual = np.sqrt(weights @ gradients**2) + np.abs(pilot.gradients.mean)
     usual += np.abs(exact.gradient(pilot.gradients.point))[: usual.size]
     usual[usual == 0] = usual.max(initial=0.0) or 1.0
     size = weights @ weighting.norms(gradients / usual) or 1.0

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from isopt._solver.polyhedral.bundle import Inexact
 from isopt._types import Array, Index
@@ -25,6 +24,8 @@ OPTIONS = {
     "small_matrix_value": TINY,
 }
 
+Triplets = tuple[Array, Index, Index]  # a matrix's entries, their rows and their columns
+
 
 class LinearProgram:
     """Minimises. `values`, `reduced`, `duals` and `objective` are those of the last solve."""
@@ -40,13 +41,12 @@ class LinearProgram:
         self._capped: int | None = None  # which of the lasting rows holds the objective
         self.work = 0.0  # pivots, each counted by the program's entries
 
-    def add_columns(
-        self, costs: Array, lower: float, entries: sparse.csc_array | None = None
-    ) -> Index:
+    def add_columns(self, costs: Array, lower: float, entries: Array | None = None) -> Index:
+        """`entries` are theirs in the leading rows."""
         count, first = costs.size, self.costs.size
-        entries = sparse.csc_array((0, count)) if entries is None else entries
+        packed = _packed(triplets(np.zeros((0, 0)) if entries is None else entries.T), count)
         bounds = np.full(count, lower), np.full(count, np.inf)
-        self._highs.addCols(count, costs * (self._capped is None), *bounds, *_packed(entries))
+        self._highs.addCols(count, costs * (self._capped is None), *bounds, *packed)
         if self._capped is not None:
             row = int(np.flatnonzero(self._ages < 0)[self._capped])
             for column in np.flatnonzero(costs):
@@ -55,13 +55,13 @@ class LinearProgram:
         return np.arange(first, first + count)
 
     def add_rows(
-        self, rows: sparse.csr_array, lower: Array, upper: Array | None = None, cuts: bool = False
+        self, rows: Triplets, lower: Array, upper: Array | None = None, cuts: bool = False
     ) -> None:
         """With `cuts`, the rows go again once they are stale."""
-        if not np.isfinite(rows.data).all() or np.isnan(lower).any():
+        if not np.isfinite(rows[0]).all() or np.isnan(lower).any():
             raise Inexact
         upper = np.full(lower.size, np.inf) if upper is None else upper
-        status = self._highs.addRows(lower.size, lower, upper, *_packed(rows))
+        status = self._highs.addRows(lower.size, lower, upper, *_packed(rows, lower.size))
         if status == highspy.HighsStatus.kError:
             raise Inexact
         self._ages = np.append(self._ages, np.full(lower.size, 0.0 if cuts else -np.inf))
@@ -72,7 +72,7 @@ class LinearProgram:
 
     def cap(self, most: float) -> None:
         """Make the objective a lasting row, which the costs of later columns then enter."""
-        self.add_rows(sparse.csr_array(self.costs[None]), np.array([-np.inf]), np.array([most]))
+        self.add_rows(triplets(self.costs[None]), np.array([-np.inf]), np.array([most]))
         self._highs.setOptionValue("simplex_strategy", CHOSEN)  # new costs suit the primal method
         self._capped = int(np.count_nonzero(self._ages < 0)) - 1
 
@@ -105,6 +105,14 @@ class LinearProgram:
         return int(self._highs.getNumNz()) + ROW * self._ages.size
 
 
-def _packed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[int, Index, Index, Array]:
-    starts, places = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-    return matrix.nnz, starts, places, matrix.data
+def triplets(matrix: Array) -> Triplets:
+    rows, columns = matrix.nonzero()
+    return matrix[rows, columns], rows, columns
+
+
+def _packed(entries: Triplets, count: int) -> tuple[int, Index, Index, Array]:
+    """So many rows in HiGHS's compressed form."""
+    values, rows, columns = entries
+    order = np.argsort(rows, kind="stable")
+    starts = rows[order].searchsorted(np.arange(count)).astype(np.int32)
+    return values.size, starts, columns[order].astype(np.int32), values[order]

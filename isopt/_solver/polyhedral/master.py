@@ -14,12 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from isopt._solver.polyhedral.bundle import Bundle
-from isopt._solver.polyhedral.lp import TOLERANCE, LinearProgram
+from isopt._solver.polyhedral.lp import TOLERANCE, LinearProgram, triplets
 from isopt._solver.polyhedral.pieces import Pieces
 from isopt._types import Array, Index, Mask
 
 REFINED = (64, 2)  # groups that one refinement mends: this many, and this many for each column
 GROUPS = (256, 24)  # likewise, beyond which none is split: further cuts are then the cheaper way
+SINGLES = (256, 12)  # likewise: with no more pieces than this, each is a group of its own
+MOST = 2048  # of them, whatever the columns, as their cuts are formed densely
 MINOR = 1e-3  # of the worst group's error: a smaller one can wait
 SMALLEST = 1e-200  # a scale that is safe to divide by
 
@@ -58,30 +60,34 @@ class Master:
         self._last = self._base.copy()  # the latest other cut that each piece has been given
         self._groups = -1 - pieces.units  # each piece's column; its unit's pool, if negative
         self._totals, self._curved = pieces.totals(origin, values), curves.values(origin)
-        self._unit_prices = self.prices @ abs(pieces.mix)
+        self._mix = np.abs(pieces.mix.toarray())
 
-        summed = self._summed(pieces.units, pieces.mix.shape[1], np.arange(values.size), self._base)
+        shape = pieces.mix.shape[1], bundle.owners.size
+        summed = sparse.csr_array((pieces.weights, (pieces.units, self._base)), shape)
         slopes = ((pieces.mix @ (summed @ bundle.slopes)).toarray() + pieces.linear) * scale
         self._moves = self.lp.add_columns(slopes[0] / sizes[0], -np.inf)
         self.lp.add_columns(penalties * sizes[1:] / sizes[0], 0.0)
-        rows = sparse.hstack([slopes[1:] / sizes[1:, None], -sparse.eye_array(limits)], "csr")
-        self.lp.add_rows(rows, np.full(limits, -np.inf), -self._totals[1:] / sizes[1:])
+        rows = np.hstack([slopes[1:] / sizes[1:, None], -np.eye(limits)])
+        self.lp.add_rows(triplets(rows), np.full(limits, -np.inf), -self._totals[1:] / sizes[1:])
         theta = pieces.run.program.theta
-        self._row_sizes = abs(theta.entries) @ scale
-        self._row_sizes[self._row_sizes == 0] = 1.0
-        upper = (theta.b - theta.entries @ origin) / self._row_sizes
-        rows = sparse.diags_array(1 / self._row_sizes) @ theta.entries @ sparse.diags_array(scale)
-        self.lp.add_rows(sparse.csr_array(rows), np.where(theta.equal, upper, -np.inf), upper)
+        self.row_sizes = abs(theta.entries) @ scale
+        self.row_sizes[self.row_sizes == 0] = 1.0
+        upper, (row, column, entry) = (
+            (theta.b - theta.entries @ origin) / self.row_sizes,
+            theta.triplets,
+        )
+        entries = entry * scale[column] / self.row_sizes[row], row, column
+        self.lp.add_rows(entries, np.where(theta.equal, upper, -np.inf), upper)
         self._units = np.ones(self.lp.costs.size)  # of each column's value
-        self._curves = self._add(sparse.csc_array(curves.mix), curves.mix.T @ sizes, -np.inf)
+        self._curves = self._add(curves.mix, curves.mix.T @ sizes, -np.inf)
         self._tangents(origin, np.ones(self._curves.size, bool))
 
     def lowest(self, centre: Array, radius: Array) -> Vertex:
         lp, limits = self.lp, self.sizes.size - 1
         self._box(centre, radius)
         lp.solve()
-        duals = -self.sizes[0] * lp.duals[: limits + self._row_sizes.size]
-        multipliers = np.append(duals[limits:] / self._row_sizes, duals[:limits] / self.sizes[1:])
+        duals = -self.sizes[0] * lp.duals[: limits + self.row_sizes.size]
+        multipliers = np.append(duals[limits:] / self.row_sizes, duals[:limits] / self.sizes[1:])
         return self._vertex(self._totals[0] + self.sizes[0] * lp.objective, multipliers + 0.0)
 
     def level(self, merit: float) -> None:
@@ -114,9 +120,11 @@ class Master:
         errors = np.bincount(labels, pieces.weights * rises, pools + held.size)
         errors[pools:] -= held + TOLERANCE * self._units
         prices = np.zeros(errors.size)
-        prices[labels] = self._unit_prices[pieces.units]
+        prices[labels] = (self.prices @ self._mix)[pieces.units]
         errors *= prices
-        worst = np.argsort(-errors, kind="stable")[: REFINED[0] + REFINED[1] * point.size]
+        worst = np.argsort(-errors, kind="stable")[
+            : min(REFINED[0] + REFINED[1] * point.size, MOST)
+        ]
         least = max(MINOR * errors.max(), TOLERANCE**1.5 * self.sizes[0])
         members = np.flatnonzero(np.isin(labels, worst[errors[worst] > least]))
         if members.size:
@@ -125,83 +133,87 @@ class Master:
 
     def _split(self, members: Index, cuts: Index, rises: Array) -> None:
         """Part the pieces that have changed their cut from the others, and cut each part."""
+        labels = self._parts(members, cuts, rises)
+        leaves = labels >= 0
+        _, firsts, children = np.unique(labels[leaves], return_index=True, return_inverse=True)
+        stays = ~leaves & (self._groups[members] >= 0)
+        whole, own = np.unique(self._groups[members[stays]], return_inverse=True)
+        movers, count = members[leaves], firsts.size
+        now, before, rest = np.split(
+            self._rises(
+                np.concatenate([children, count + children, 2 * count + own]),
+                2 * count + whole.size,
+                np.concatenate([movers, movers, members[stays]]),
+                np.concatenate([cuts[leaves], self._last[movers], cuts[stays]]),
+            ),
+            [count, 2 * count],
+        )
+        units = np.maximum(np.abs(now).sum(axis=1), np.abs(before).sum(axis=1)) + SMALLEST
+        parents, owners = self._groups[movers[firsts]], self.pieces.units[movers[firsts]]
+        columns = self._add(self._mix[:, owners] * (parents < 0), units, 0.0)
+        self._link(parents[parents >= 0], columns[parents >= 0])
+        self._groups[movers], self._last[members[rises > 0]] = columns[children], cuts[rises > 0]
+
+        before[(before == now).all(axis=1)] = 0.0
+        rows = np.vstack([now, before, rest])
+        kept = rows[:, :-1].any(axis=1) | (rows[:, -1] > 0)
+        self._cut(np.concatenate([columns, columns, whole])[kept], rows[kept])
+
+    def _parts(self, members: Index, cuts: Index, rises: Array) -> Index:
+        """A label for each piece's new group, or -1 where it stays in its old one."""
         parents, groups = np.unique(self._groups[members], return_inverse=True)
-        counts, sides = np.bincount(groups), cuts != self._last[members]
-        alike = (np.bincount(groups, sides) % counts == 0) & (parents >= 0)
+        counts, sides, pooled = np.bincount(groups), cuts != self._last[members], parents < 0
+        if self._groups.size <= SINGLES[0] + SINGLES[1] * self.scale.size:
+            return np.where(pooled[groups] & sides, np.arange(members.size), -1)
+        alike = (np.bincount(groups, sides) % counts == 0) & ~pooled
         higher = rises > (1 + TOLERANCE) * (np.bincount(groups, rises) / counts)[groups]
         sides = np.where(alike[groups], higher, sides)
         crowded = self._units.size > GROUPS[0] + GROUPS[1] * self.scale.size
-        stays = (((np.bincount(groups, sides) % counts == 0) | crowded) & (parents >= 0))[groups]
-        leaves = ~stays & (sides | (parents >= 0)[groups])
+        parted = (np.bincount(groups, sides) % counts > 0) & (not crowded)
+        return np.where(np.where(pooled[groups], sides, parted[groups]), 2 * groups + sides, -1)
 
-        fresh, children = np.unique((2 * groups + sides)[leaves], return_inverse=True)
-        movers, count = members[leaves], fresh.size
-        now = self._rises(children, count, movers, cuts[leaves])
-        before = self._rises(children, count, movers, self._last[movers])
-        units = np.maximum(*(abs(g).sum(axis=1) + np.abs(h) for g, h in (now, before))) + SMALLEST
-        above, owners = parents[fresh // 2], np.zeros(count, np.intp)
-        owners[children] = self.pieces.units[movers]
-        mix = abs(self.pieces.mix[:, owners]) @ sparse.diags_array(1.0 * (above < 0))
-        columns = self._add(sparse.csc_array(mix), units, 0.0)
-        self._groups[movers] = columns[children]
-
-        split, rows = np.unique(above[above >= 0], return_inverse=True)
-        shares = units[above >= 0] / self._units[above[above >= 0]]
-        where = np.append(np.arange(split.size), rows), np.append(split, columns[above >= 0])
-        links = np.append(np.ones(split.size), -shares), where
-        self.lp.add_rows(sparse.csr_array(links, (split.size, self._units.size)), 0.0 * split)
-        self._cut(columns, *now)
-        other = (now[1] != before[1]) | (abs(now[0] - before[0]).sum(axis=1) > 0)
-        self._cut(columns[other], before[0][other], before[1][other])
-        whole, own = np.unique(self._groups[members[stays]], return_inverse=True)
-        self._cut(whole, *self._rises(own, whole.size, members[stays], cuts[stays]))
-        self._last[members[rises > 0]] = cuts[rises > 0]
-
-    def _summed(self, groups: Index, count: int, members: Index, cuts: Index) -> sparse.csr_array:
-        """(groups, cuts): the weights that sum each group's cuts."""
-        shape = count, self.bundle.owners.size
-        return sparse.csr_array((self.pieces.weights[members], (groups, cuts)), shape)
-
-    def _rises(
-        self, groups: Index, count: int, members: Index, cuts: Index
-    ) -> tuple[sparse.csr_array, Array]:
-        """The slopes and heights at the origin of each group's cuts, above its starting ones."""
+    def _rises(self, groups: Index, count: int, members: Index, cuts: Index) -> Array:
+        """Each group's cuts, less its starting ones: the slopes, then the height at the origin."""
         bundle, other = self.bundle, cuts != self._base[members]
-        groups, members = groups[other], members[other]
-        picks = self._summed(groups, count, members, cuts[other])
-        picks = picks - self._summed(groups, count, members, self._base[members])
-        slopes = picks @ bundle.slopes
+        groups, members, weights = (
+            groups[other],
+            members[other],
+            self.pieces.weights[members[other]],
+        )
+        where = np.tile(groups, 2), np.append(cuts[other], self._base[members])
+        picks = sparse.csr_array((np.append(weights, -weights), where), (count, bundle.owners.size))
+        slopes = (picks @ bundle.slopes).toarray()
         heights = picks @ bundle.offsets + slopes @ (self.origin - bundle.origin)
-        return sparse.csr_array(slopes @ sparse.diags_array(self.scale)), heights
+        return np.column_stack([slopes * self.scale, heights])
 
     def _tangents(self, point: Array, which: Mask) -> None:
         if which.any():
             slopes = self.pieces.curves.slopes(point)
             heights = self.pieces.curves.values(point) - self._curved
             heights += slopes @ (self.origin - point)
-            rows = sparse.csr_array(slopes[which] * self.scale)
-            self._cut(self._curves[which], rows, heights[which], floor=True)
+            self._cut(self._curves[which], np.column_stack([slopes * self.scale, heights])[which])
 
-    def _cut(
-        self, columns: Index, slopes: sparse.csr_array, heights: Array, floor: bool = False
-    ) -> None:
-        """Hold columns above these cuts. Unless it is their `floor`, one of zeros says nothing."""
-        sizes = abs(slopes).sum(axis=1)
-        kept = np.flatnonzero((sizes > 0) | (heights > 0) | floor)
-        if not kept.size:
-            return
-        units, width = self._units[columns[kept]], self._units.size - self.scale.size
-        where = np.arange(kept.size), columns[kept] - self.scale.size
-        own = sparse.csr_array((units, where), (kept.size, width))
-        divisors = np.maximum(units, np.sqrt(TOLERANCE) * sizes[kept])
-        rows = sparse.diags_array(1 / divisors) @ sparse.hstack([-slopes[kept], own], "csr")
-        self.lp.add_rows(sparse.csr_array(rows), heights[kept] / divisors, cuts=True)
+    def _cut(self, columns: Index, cuts: Array) -> None:
+        """Hold each column above its cut."""
+        units, sizes = self._units[columns], np.abs(cuts[:, :-1]).sum(axis=1)
+        divisors = np.maximum(units, np.sqrt(TOLERANCE) * sizes)
+        entries = np.column_stack([-cuts[:, :-1], units]) / divisors[:, None]
+        rows, places = entries.nonzero()
+        own = np.where(places < self.scale.size, places, columns[rows])
+        self.lp.add_rows((entries[rows, places], rows, own), cuts[:, -1] / divisors, cuts=True)
 
-    def _add(self, mix: sparse.csc_array, units: Array, lower: float) -> Index:
+    def _link(self, parents: Index, children: Index) -> None:
+        """Hold each group that was split above the sum of its parts."""
+        split, rows = np.unique(parents, return_inverse=True)
+        shares = np.append(np.ones(split.size), -self._units[children] / self._units[parents])
+        rows, columns = np.append(np.arange(split.size), rows), np.append(split, children)
+        self.lp.add_rows((shares, rows, columns), np.zeros(split.size))
+
+    def _add(self, mix: Array, units: Array, lower: float) -> Index:
         """Columns that enter the objective and the limits by this mix."""
-        entries = sparse.csr_array(sparse.diags_array(1 / self.sizes) @ mix * units)
+        entries = mix * units / self.sizes[:, None]
         self._units = np.append(self._units, units)
-        return self.lp.add_columns(entries[[0]].toarray()[0], lower, sparse.csc_array(entries[1:]))
+        return self.lp.add_columns(entries[0], lower, entries[1:])
 
     def _box(self, centre: Array, radius: Array) -> None:
         ends = ((centre - self.origin + side * radius) / self.scale for side in (-1, 1))

@@ -9,9 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from isopt._evaluation.batch import Batch
+from isopt._evaluation.batch import Proposal
+from isopt._evaluation.oracle import Key
 from isopt._evaluation.program import Program, Stream, Term
+from isopt._evaluation.run import Run
 from isopt._sampling.blocks import Table, target
+from isopt._sampling.noise import Net
 from isopt._types import Array, Mask
 
 
@@ -32,16 +35,16 @@ def parts(term: Term) -> Term:
     return term.summands or term
 
 
-def sampled(batch: Batch) -> list[Scenarios]:
-    streams = zip(batch.run.program.streams, batch.draws, batch.weights, strict=True)
-    return [
-        Scenarios(draws.values, (_summing_to_one(weights)[:, None],) * len(stream.terms))
-        for stream, draws, weights in streams
-    ]
-
-
-def is_discrete(program: Program) -> bool:
-    return all(_factors(stream) is not None for stream in program.streams)
+def sampled(run: Run, proposal: Proposal, rows: int, key: Key) -> list[Scenarios]:
+    """One net for each stream."""
+    found = []
+    for index, (stream, sampler) in enumerate(
+        zip(run.program.streams, proposal.samplers, strict=True)
+    ):
+        draws = run.evaluator.draw(index, sampler, proposal.mu, Net((*key, index), rows, True))
+        weights = _summing_to_one(np.exp(draws.log_ratio) / rows)
+        found.append(Scenarios(draws.values, (weights[:, None],) * len(stream.terms)))
+    return found
 
 
 def enumerated(program: Program, most: float, most_combined: float) -> list[Scenarios] | None:

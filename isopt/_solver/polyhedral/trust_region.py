@@ -92,9 +92,10 @@ class Descent:
 
     def descend(self, tol: float = 0.0, share: float = 0.0) -> bool:
         """Until the gap is within `tol`, or that share of the fall so far. False if it is not."""
+        began = self.pieces.totals(self.first.point, self.first.values)[0]
         while True:
             merit = self.merit(self.centre.point, self.centre.values)
-            fallen = self.merit(self.first.point, self.first.values) - merit
+            fallen = abs(began - self.totals[0])
             enough = max(tol, share * fallen, self.resolution)
             self.vertex = vertex = self._lowest(merit, enough)
             fall = merit - vertex.bound
