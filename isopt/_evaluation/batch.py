@@ -75,7 +75,7 @@ class Batch:
 
     def evaluate(self, point: Array) -> Evaluation:
         """The gradients."""
-        return self.gradients(point, self.ask("both" if self.run.whole else "grad", point))
+        return evaluations([(self, point)])[0]
 
     def gradients(self, point: Array, outputs: Sequence[Outputs]) -> Evaluation:
         """Those in an output that is already at hand."""
@@ -129,3 +129,14 @@ class Batch:
         means = [c + w @ rest for (c, rest), w in zip(parts, self.weights, strict=True)]
         constants, rests = (list(side) for side in zip(*parts, strict=True))
         return Evaluation(point, raw, constants, rests, np.sum(means, axis=0), outputs)
+
+
+def evaluations(pairs: Sequence[tuple[Batch, Array]]) -> list[Evaluation]:
+    """The gradients of some batches of one run, each at its point, in one trip to any workers."""
+    run, found = pairs[0][0].run, []
+    kind: Kind = "both" if run.whole else "grad"
+    run.evaluator.spend(sum(batch.rows for batch, _ in pairs))
+    for index in range(len(run.program.streams)):
+        requests = [(point, own.draws[index].values, (*own.key, index)) for own, point in pairs]
+        found.append(run.evaluator.raws(index, kind, requests, run.program.view(index).windows))
+    return [own.gradients(point, rest) for (own, point), *rest in zip(pairs, *found, strict=True)]

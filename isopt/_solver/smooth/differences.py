@@ -7,13 +7,15 @@ halves of the probes agree on.
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch
+from isopt._evaluation.batch import Batch, Evaluation, evaluations
 from isopt._evaluation.oracle import LEAST_GRAIN, Key
+from isopt._evaluation.program import Exact
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._solver.incumbent import Incumbent
@@ -23,6 +25,7 @@ from isopt._types import Array
 
 HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
 CLOSE = 0.01  # of the probes' radius: the exact part has no noise, and may bend sharply
+HELD = 8  # groups of probes whose secants are held at once, so that threads can share them
 MOST_GAIN = 8.0  # that balanced draws are credited with, in how well a curvature is known
 
 
@@ -64,36 +67,54 @@ class Differences:
         self._rises, self._squares = np.zeros((2, HALVES * length))
         self._shapes = np.zeros((HALVES, *self._basis.shape))  # summed secants, times the basis
 
-        pending, basis = [], self._basis[: run.program.sampled]
+        ends = []
         for index in range(HALVES * length):
             if index % length % count == 0:
                 directions = iter(np.linalg.qr(rng.standard_normal((count, count)))[0])
-            batch = Batch.drawn(run, incumbent, each, (*key, index))
-            pending.append(self._probe(index, batch, *face.ends(axes @ next(directions))))
-            if (index + 1) % length == 0 or sum(map(len, pending)) >= count:
-                stacked, pending = np.vstack(pending), []
-                self._shapes[index // length, : len(basis)] += stacked.T @ (stacked @ basis)
+            ends.append(face.ends(axes @ next(directions)))
+
+        def probed(group: range) -> list[Array]:
+            batches = [Batch.drawn(run, incumbent, each, (*key, index)) for index in group]
+            pairs = zip(batches, group, strict=True)
+            found = evaluations([(batch, end) for batch, index in pairs for end in ends[index]])
+            return list(map(self._probe, group, batches, found[::2], found[1::2]))
+
+        # Short probes go to the workers together, a chunk of rows at a time.
+        size, probes = max(run.evaluator.chunk // each, 1), range(len(ends))
+        groups = [probes[start : start + size] for start in probes[::size]]
+        pending, basis = [], self._basis[: run.program.sampled]
+        for first in range(0, len(groups), HELD):
+            found = run.evaluator.each(probed, groups[first : first + HELD], each)
+            for index, own in enumerate(itertools.chain(*found), first * size):
+                self._add_exact(index, run.program.exact, *ends[index])
+                pending.append(own)
+                if (index + 1) % length == 0 or sum(map(len, pending)) >= count:
+                    stacked, pending = np.vstack(pending), []
+                    self._shapes[index // length, : len(basis)] += stacked.T @ (stacked @ basis)
         self._shape = self._shapes.sum(axis=0)
 
-    def _probe(self, index: int, batch: Batch, low: Array, high: Array) -> Array:
-        """Record one pair, and return its secants."""
-        exact, sampled = batch.run.program.exact, batch.run.program.sampled
-        before = batch.evaluate(low)
-        change = batch.change(before, batch.evaluate(high))
+    def _probe(self, index: int, batch: Batch, low: Evaluation, high: Evaluation) -> Array:
+        """Record the sampled part of one pair, and return its secants."""
+        change, sampled = batch.change(low, high), batch.run.program.sampled
         self._steps[index] = change.point @ self._dual / self._lengths
         self._changes[index, :sampled] = change.mean
+        self.middles[index, :sampled] = low.mean + change.mean / 2
+        self._rises[index], self._squares[index] = rise(batch, change, self._even(index))
+        measure = self._basis[:sampled] * self._lengths
+        return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
+
+    def _add_exact(self, index: int, exact: Exact, low: Array, high: Array) -> None:
         self.places[index] = (low + high) / 2
-        self.middles[index] = exact.gradient(self.places[index])
-        self.middles[index, :sampled] += before.mean + change.mean / 2
+        self.middles[index] += exact.gradient(self.places[index])
         if exact.curved:
             centre = self._face.centre
             first, last = (exact.gradient(centre + CLOSE * (x - centre)) for x in (low, high))
             self._exact_changes[index] = (last - first) / CLOSE
-        even = self._basis @ (self._steps[index] / self._lengths)  # all axes then count alike
-        self._rises[index], self._squares[index] = rise(batch, change, even)
-        self._rises[index] += abs(self._exact_changes[index] @ even)
-        measure = self._basis[:sampled] * self._lengths
-        return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
+            self._rises[index] += abs(self._exact_changes[index] @ self._even(index))
+
+    def _even(self, index: int) -> Array:
+        """A probe's step, reweighted so that all axes count alike."""
+        return self._basis @ (self._steps[index] / self._lengths)
 
     def measurement(self) -> Measurement:
         rises, squares = self._rises, self._squares.sum()
