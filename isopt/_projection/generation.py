@@ -20,7 +20,7 @@ ROUNDS = 20  # it usually takes a handful; any face is only a guess
 
 
 def is_tall(polyhedron: Polyhedron) -> bool:
-    general = np.count_nonzero(~polyhedron.simple.simple)
+    general = int(np.count_nonzero(~polyhedron.simple.simple))
     return 0 < polyhedron.size <= DENSE_LIMIT and general > TALL * polyhedron.size
 
 

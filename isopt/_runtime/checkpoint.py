@@ -12,7 +12,7 @@ from isopt._errors import ModelError
 from isopt._evaluation.run import Run
 from isopt._runtime import archive, fingerprint, migration, portable
 from isopt._runtime.pace import Pace
-from isopt._runtime.stand import Stand, resumed
+from isopt._runtime.stand import Stand, limits, resumed
 from isopt._solver.method import Method
 from isopt._types import Array
 
@@ -107,6 +107,7 @@ class Checkpoint:
                 "probe": self._probe,
                 "rows": stand.rows,
                 "spared": stand.spared,
+                "limits": limits(run),
                 "finished": stand.finished,
                 **portable.of_outcome(stand.outcome(self._method, run)),
                 "textbook": textbook,

@@ -143,7 +143,7 @@ class _Driver:
                 self._progress.update(self._outcome)
             if self._watch and self._watch(self._outcome()):
                 return True
-        self._stand = stand.ended(self._run)
+        self._stand = stand if stand.finished else replace(stand, finished=True)
         return False
 
     def _begin(self, checkpoint: Checkpoint, stand: Stand) -> None:

@@ -51,14 +51,15 @@ def content(archive: Archive) -> dict[str, Any]:
 def migrated(run: Run, content: dict[str, Any]) -> dict[str, Any]:
     """The portable part. A textbook method's has no result, since its state gives that."""
     state = content["state"]
-    tree = content | {"history": portable.of_trace(state.trace), "finished": None}
+    tree = content | {"history": portable.of_trace(state.trace)}
     if "belief" not in state:
         return tree | {"textbook": state}
     return tree | {
         "textbook": None,
         "result": _result(run, state),
         "samplers": state.belief.samplers,
-        "finished": _finished(state, content["rows"]),
+        "limits": _limits(state, content["rows"]),
+        "finished": True,  # within those
     }
 
 
@@ -97,8 +98,8 @@ def _mu_rows(run: Run, state: Any) -> Rows:
     return Rows(active, ~polyhedron.equal & (active != (pushes > 0)), np.where(active, pushes, 0.0))
 
 
-def _finished(state: Any, rows: int) -> dict[str, Any] | None:
-    """The limits under which that release had no more to do. Its file does not record them."""
+def _limits(state: Any, rows: int) -> dict[str, Any] | None:
+    """Any limits under which that release had no more to do. Its file does not record them."""
     if state.search is not None:
         return {"samples": math.inf, "tol": None} if state.search.unbounded else None
     if state.epoch is not None and not state.reviewed:

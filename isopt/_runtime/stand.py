@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Outcome
 from isopt._runtime import portable
@@ -21,7 +23,7 @@ class Stand:
     rows: int
     spared: tuple[int, ...]  # see `Evaluator`
     inherited: Outcome | None = None  # as it was at a restart, where the state began afresh
-    finished: Mapping[str, Any] | None = None  # the `samples` and `tol` that called for no more
+    finished: bool = False  # the run's limits called for no more
 
     @classmethod
     def of(cls, state: Any, run: Run, *rest: Any) -> Stand:
@@ -30,7 +32,8 @@ class Stand:
 
     def outcome(self, method: Method[Any], run: Run) -> Outcome:
         """The state's own answer, once that is better than an inherited one."""
-        own, old = method.outcome(run, self.state), self.inherited
+        with np.errstate(all="ignore"):  # as in a step: the checks judge what comes of it
+            own, old = method.outcome(run, self.state), self.inherited
         if old is None or own.unbounded:
             return own
         if self.rows == old.samples:
@@ -40,28 +43,25 @@ class Stand:
             return own
         return replace(old, trace=own.trace, samplers=own.samplers)
 
-    def ended(self, run: Run) -> Stand:
-        """Marked as having no more to do. The same `time_limit` always buys more time."""
-        if self.finished is not None or run.deadline < math.inf:
-            return self
-        return replace(self, finished={"samples": run.samples, "tol": run.tol})
+
+def limits(run: Run) -> dict[str, Any] | None:
+    """Those that a later call may widen. None with a `time_limit`, which always buys more time."""
+    return {"samples": run.samples, "tol": run.tol} if run.deadline == math.inf else None
 
 
 def resumed(method: Method[Any], run: Run, tree: Mapping[str, Any], engine: Any) -> Stand:
     """Exactly from a textbook state or from the engine part, or else warm from the result."""
-    run.evaluator.rows, finished = int(tree["rows"]), tree["finished"]
+    run.evaluator.rows = int(tree["rows"])
     run.evaluator.spared = list(tree.get("spared", run.evaluator.spared))
     if tree["textbook"] is not None:
         return Stand.of(portable.textbook(tree), run)
-    if finished is not None and (
-        run.samples > finished["samples"] or (run.tol or 0) < (finished["tol"] or 0)
-    ):
-        finished = None
+    past = tree["limits"]
+    wider = past is None or run.samples > past["samples"] or (run.tol or 0) < (past["tol"] or 0)
+    finished = tree["finished"] and not wider
     if engine is not None:
         state, inherited = engine
-        return Stand.of(state if finished else method.reopened(state), run, inherited, finished)
+        return Stand.of(method.reopened(state) if wider else state, run, inherited, finished)
     old = portable.outcome(tree)
-    if run.tol is not None and old.gap < run.tol and not old.failed_checks:
-        finished = {"samples": run.samples, "tol": run.tol}
+    met = run.tol is not None and old.gap < run.tol and not old.failed_checks
     state = method.restart(run, replace(old, point=old.trace.latest.theta.averaged))
-    return Stand.of(state, run, old, finished)
+    return Stand.of(state, run, old, finished or met)

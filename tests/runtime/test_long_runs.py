@@ -175,9 +175,11 @@ def test_watching_and_saving_change_nothing(unbroken, path, capsys):
 
 
 def test_a_run_that_is_resumed_after_every_step(unbroken, path):
-    while (answer := solve(checkpoint=path, callback=lambda result: True))[0] == "user_limit":
-        pass
-    assert answer == unbroken[0]
+    steps = []
+    solve(callback=steps.append)
+    for _ in steps:
+        assert solve(checkpoint=path, callback=lambda result: True)[0] == "user_limit"
+    assert solve(checkpoint=path, callback=lambda result: True) == unbroken[0]
 
 
 @pytest.mark.parametrize("share", [0.05, 0.5, 0.95])
