@@ -68,7 +68,7 @@ def _step(
     about = here.linearisation(about, multipliers)
     batch, incumbent = batch.under(subproblem(run, about)), _at(run, incumbent, about)
     start = batch.gradients(here.point, here.outputs)
-    if here is not first and search.model != "dense" and np.any(first.excess > first.noise):
+    if here is not first and np.any(first.excess > first.noise):
         # At a vertex of the limits no other step shows their curvature.
         before = batch.gradients(first.point, first.outputs)
         trial = Trial(1.0, start, batch.change(before, start), incumbent.active, 0.0)

@@ -55,12 +55,13 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     mass = min(upper, lower) if at_zero else min(probability, 1 - probability)
     order = np.argsort(-sign * excess)
     levels, masses = sign * excess[order], np.cumsum(weights[order])
-    level = 0.0 if at_zero else levels[min(masses.searchsorted(mass), len(order) - 1)]
+    middles = masses - weights[order] / 2  # an edge on a draw would put the point on its kink
+    level = 0.0 if at_zero else float(np.interp(mass, middles, levels))
     reached = np.count_nonzero(levels >= level) >= min(LEAST_HITS, len(order) // 4)
     if not reached:
         place = min(max(int(ELITE * len(order)), LEAST_HITS), len(order) // 2)
-        level, mass = levels[place], masses[place]
-    far, near = np.interp([mass / 2, 3 * mass / 2], masses - weights[order] / 2, levels)
+        level, mass = (levels[place - 1] + levels[place]) / 2, masses[place - 1]
+    far, near = np.interp([mass / 2, 3 * mass / 2], middles, levels)
     scale = (far - near) / np.log(3) or np.std(levels)
     odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured

@@ -137,3 +137,14 @@ def test_certainty_is_refused(certain):
     limit = certain(isopt.probability(isopt.Random(stats.uniform()) >= wall))
     with pytest.raises(isopt.ModelError, match="asks for certainty"):
         isopt.Problem(cp.Minimize(wall), [limit]).solve()
+
+
+def test_a_size_that_divides_the_load():
+    area, loads = cp.Variable(bounds=[0.1, 5]), isopt.Random(stats.norm([100, 250], [10, 20]))
+    margin = cp.pos(loads[0]) * cp.inv_pos(area) - loads[1]
+    result = isopt.Problem(cp.Minimize(area), [isopt.quantile(margin, 1 - 1e-6) <= 0]).solve(
+        samples=SAMPLES, seed=0
+    )
+    assert result.status == "optimal"
+    index = (250 - 100 / area.value) / np.hypot(10 / area.value, 20)
+    assert index == pytest.approx(stats.norm.isf(1e-6), rel=1e-3)

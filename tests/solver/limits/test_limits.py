@@ -1,5 +1,6 @@
 """Limits on CVaRs, means and norms, beside CVXPY's solve of the same model in closed form."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -241,3 +242,14 @@ def test_a_fill_rate_for_each_product_beside_a_cost_on_the_same_draws(listed):
     assert stock.value == pytest.approx(-scales * np.log(short), rel=2e-3)
     assert limit.dual_value == pytest.approx((1 - short) / short, rel=0.03)
     assert result.value == pytest.approx(np.sum(scales * (short - 1 - np.log(short))), rel=1e-3)
+
+
+@pytest.mark.parametrize(("share", "status"), [(0.999, "infeasible"), (1.003, "optimal")])
+def test_a_limit_at_the_edge_of_reach(share, status):
+    cap = share * twin(lambda m, w: (cp.Minimize(m.risk(w, 0.999)), []))[0]
+    problem, w, (limit,) = stated(lambda m, w: (cp.Maximize(m.gain(w)), [m.risk(w, 0.999) <= cap]))
+    with warnings.catch_warnings(action="ignore", category=isopt.AccuracyWarning):
+        result = problem.solve(samples=2 * SAMPLES, seed=0)
+    report = result.report(limit)
+    assert result.status == status
+    assert abs(cap - Closed().risk(w, 0.999).value - report.slack) < 5 * report.slack_error
