@@ -1,5 +1,6 @@
 """Checkpoints that releases have written, and files whose engine part cannot be read."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -10,7 +11,8 @@ import pytest
 from scipy import stats
 
 import isopt
-from isopt._runtime import archive
+from isopt._inference.outcome import Errors, Outcome, Rows
+from isopt._runtime import archive, portable
 from isopt._solver import default
 from tests.fixtures import checkpoints
 from tests.fixtures.checkpoints import KINDS, reported
@@ -76,6 +78,23 @@ def test_a_finished_run_carries_on_under_wider_limits(copy):
     assert_same(solve("law", copy("law-finished"), samples=None, tol=1e-3), stored)
     found = solve("law", copy("law-finished"), samples=200_000)
     assert found["status"] == "optimal" and found["gap"] < stored["gap"] / 2
+
+
+def test_the_portable_part_of_format_2_still_opens(copy, monkeypatch):
+    monkeypatch.setattr(archive, "_release", lambda: "a later one")
+    stored = json.loads((FIXTURES / "format2" / "reported.json").read_text())
+    assert_same(solve("law", copy("law-finished", "format2")), stored["law-finished"])
+    for name in "law-early", "law-late":
+        found = solve("law", copy(name, "format2"))
+        assert found["history"][: len(stored[name]["history"])] == stored[name]["history"]
+        assert found["w"] == pytest.approx(optimum("law")[0], abs=0.01)
+
+
+def test_the_portable_part_leaves_out_nothing_of_an_outcome():
+    nested = {"theta_rows", "mu_rows", "errors", "trace", "samplers", "samples", "warm_start"}
+    for kind in Outcome, Errors, Rows:
+        fields = {field.name for field in dataclasses.fields(kind)}
+        assert fields - nested == set(portable.KEYS[kind].split())
 
 
 def test_the_saved_sampler_is_the_first_to_draw(copy, monkeypatch):
