@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isopt._evaluation.outputs import Output, combined_gradients, combined_values, jacobian
+from isopt._evaluation.outputs import Output, combined_values, jacobian, projected_gradients
 from isopt._evaluation.program import Stream, View
 from isopt._evaluation.tails import counted, smoothings
 from isopt._sampling import weighting
@@ -59,7 +59,7 @@ class Moments:
 
 
 def _largest(a: Array) -> Array:
-    a = a[a > 0]
+    a = a.compress(a > 0)
     return np.partition(a, -TOP)[-TOP:] if len(a) > TOP else a
 
 
@@ -111,7 +111,7 @@ def summarise(
         )
         value_sums.append(values[0])
         rests.append(Output(values[1], [part[1] for part in parts]))
-    vectors = combined_gradients(stream, rests, view.weights, rows, columns) @ importance.columns
+    vectors = projected_gradients(stream, rests, view.weights, rows, importance.columns)
     losses = combined_values(stream, rests, view.emphasis, rows)
     norms, score = weighting.norms(vectors), None
     if mu is not None:

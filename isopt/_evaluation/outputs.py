@@ -55,6 +55,23 @@ def combined_gradients(
     return total
 
 
+def projected_gradients(
+    stream: Stream, outputs: Sequence[Output], weights: Array, rows: int, onto: Array
+) -> Array:
+    """`combined_gradients` times a matrix, with no array of the whole gradients."""
+    total = None
+    for term, entries, output in zip(stream.terms, stream.entries, outputs, strict=True):
+        own = weights[entries]
+        if term.pattern is not None:
+            blocks = [own[term.pattern.entries, None] * onto[term.pattern.columns]]
+        else:
+            blocks = [own[0] * onto[argument.columns] for argument in term.arguments]
+        for block, part in zip(blocks, output.gradients, strict=True) if own.any() else ():
+            product = block.T * part.T if len(block) == 1 else block.T @ part.T
+            total = product if total is None else np.add(total, product, out=total)
+    return np.zeros((rows, onto.shape[1])) if total is None else total.T
+
+
 def entry_gradients(term: Term, parts: Sequence[Array], entry: int, columns: int) -> Array:
     """One entry's gradient, with a row for each draw."""
     rows = np.zeros((len(parts[0]), columns))

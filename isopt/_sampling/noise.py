@@ -11,7 +11,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from isopt._sampling.laws.scipy_internals import sobol_generators
-from isopt._types import Array
+from isopt._types import Array, Index
 
 Digits = NDArray[np.uint32]
 
@@ -19,7 +19,9 @@ BITS = 32
 TINY = 2.0**-53  # keeps a uniform off 0 and 1
 ROWS_PER_COLUMN = 16  # with fewer, a net's columns are so alike that independent draws do better
 CACHED_ROWS = 512  # the head of the net that is kept; longer chunks grow from it by doubling
-CELLS = 2**14  # the normal quantile's table fits in the cache...
+BLOCK = 2**15  # normals made at once, so that their work stays in the cache
+CELL_BITS = 14
+CELLS = 2**CELL_BITS  # the normal quantile's table fits in the cache...
 EXACT_CELLS = 48  # ...and without this many cells at each end, it is within 3e-5
 
 
@@ -51,8 +53,13 @@ class Chunk:
 
     def normals(self, columns: slice = slice(None)) -> Array:
         """A new array of shape (columns, rows)."""
-        uniforms = self.uniforms(columns)
-        return quantile(uniforms) if uniforms.size else uniforms
+        normals = np.empty(self.digits[columns].shape)
+        digits, flat = self.digits[columns].reshape(-1), normals.reshape(-1)
+        for start in range(0, flat.size, BLOCK):
+            own = digits[start : start + BLOCK]
+            cells = (own >> (BITS - CELL_BITS)).astype(np.intp)
+            _interpolate(own + self.remainder, cells, BITS, flat[start : start + BLOCK])
+        return normals
 
     def slide(self, column: int) -> None:
         """Move one column round the unit interval, by a random part of a stratum.
@@ -65,13 +72,16 @@ class Chunk:
 
 def quantile(uniforms: Array) -> Array:
     """The standard normal quantile on [0, 1], several times faster than SciPy's."""
-    intercepts, slopes = _quantile_table()
-    cells = (uniforms * CELLS).astype(np.intp)
-    z = slopes.take(cells, mode="wrap")
-    z *= uniforms
+    return _interpolate(uniforms, (uniforms * CELLS).astype(np.intp), 0, np.empty(uniforms.shape))
+
+
+def _interpolate(places: Array, cells: Index, bits: int, z: Array) -> Array:
+    """Into `z`, the quantiles at places / 2**bits, which lie in these cells of the table."""
+    intercepts, slopes = _quantile_table(bits)
+    np.multiply(slopes.take(cells, mode="wrap"), places, out=z)
     z += intercepts.take(cells, mode="wrap")
     outer = np.flatnonzero(np.isnan(z))
-    z.put(outer, special.ndtri(uniforms.take(outer).clip(TINY, 1 - TINY)))
+    z.put(outer, special.ndtri((places.take(outer) * 2.0**-bits).clip(TINY, 1 - TINY)))
     return z
 
 
@@ -140,10 +150,10 @@ def _sobol(columns: int) -> tuple[Digits, Digits]:
 
 
 @cache
-def _quantile_table() -> tuple[Array, Array]:
+def _quantile_table(bits: int) -> tuple[Array, Array]:
     """The normal quantile as a line on each cell; NaN where it bends too much."""
     edges = np.linspace(0, 1, CELLS + 1)
     z = special.ndtri(edges)
     z[:EXACT_CELLS] = z[-EXACT_CELLS:] = np.nan
     slopes = np.diff(z) * CELLS
-    return z[:-1] - slopes * edges[:-1], slopes
+    return z[:-1] - slopes * edges[:-1], slopes * 2.0**-bits

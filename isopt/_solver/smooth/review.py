@@ -26,9 +26,11 @@ from isopt._solver.smooth.stand_in import calibrated
 from isopt._types import Array
 
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
+AMPLE = 3.0  # times the rows that probes need: more would change neither the step nor its errors
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
 PILOT_SHARE = 1 / 32  # of an epoch's rows, for the batch that the samplers are refitted on
 PILOT_ROWS = (4096, 16384)  # but enough to place a mixture's parts, and few enough to hold
+IDLE = 0.1  # of an epoch's rows: with fewer left, better samplers would go unused
 SEEN = 3  # weighted sizes as large as the sampler has drawn this often are within its reach
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
@@ -98,8 +100,11 @@ def cost(run: Run, incumbent: Incumbent, rows: float) -> float:
 
 
 def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
-    least = min(telling_rows(run, incumbent), rows, SMALL_SHARE * budget.total(run))
-    return max(PROBE_SHARE * rows, least, 2 * least_rows(_free(run, incumbent)))
+    telling = telling_rows(run, incumbent)
+    least = min(telling, rows, SMALL_SHARE * budget.total(run))
+    return max(
+        min(PROBE_SHARE * rows, AMPLE * telling), least, 2 * least_rows(_free(run, incumbent))
+    )
 
 
 def telling_rows(run: Run, incumbent: Incumbent) -> float:
@@ -172,9 +177,11 @@ def review(
     )
     if curvature.crossings < np.inf:
         moved = replace(moved, crossing_rate=max(curvature.crossings, 1) / (spent * incumbent.rate))
-    moved = pilot.with_importance(moved)
-    if not unreached:  # mu has learned from far more draws than these
-        moved = replace(pilot.adapted(moved), mu=incumbent.mu)
+    over = budget.left(run) < IDLE * epoch.spent or (run.tol and answer.answer.gap < run.tol)
+    if not (over and answer.settled and past):  # the samplers were fitted to this face before
+        moved = pilot.with_importance(moved)
+        if not unreached:  # mu has learned from far more draws than these
+            moved = replace(pilot.adapted(moved), mu=incumbent.mu)
     return moved, Review(curvature, answer, failed_checks, bool(lasting), unreached, *figures)
 
 
