@@ -17,8 +17,8 @@ from isopt._types import Array
 
 INSIDE = 1e-3  # a start is this far within its bounds, where a logarithm or a root has no slope
 STILL = 1e-9  # a relative move that is only the projection's round-off
-RATE = 1.5  # with balanced draws the gap falls about as this power of the rows
-MARGIN = 2.0  # on the rows that should just meet a tolerance: falling short costs another review
+RATE = 2.0  # with balanced draws the gap falls about as this power of the rows
+MARGIN = 1.4  # on the rows that should just meet a tolerance: falling short costs another review
 MOST_CHANGE = 4.0  # of the last epoch's length, as that rate is only a guess
 WARM_BATCH = 1 / 16  # of the epoch that follows: a smaller batch would spoil a settled sampler
 

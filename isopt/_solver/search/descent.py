@@ -84,6 +84,8 @@ def descend(
     )
     effective = min(effective, weighting.effective(shares))
     wanted = min(max(EFFECTIVE, run.program.sampled / 4), batch.rows / 8)
+    if search.warm and stationary and steady and effective >= wanted:
+        return incumbent, replace(search, stage="settled")  # a step could only spoil a warm start
     can_grow = search.can_grow(run, incumbent)
     informed = search.stage != "locating" or effective >= wanted
     locating = search.overshoots < OVERSHOOTS and (not informed or (effective == 0 and can_grow))
@@ -109,9 +111,7 @@ def descend(
         growth=search.growth + undersampled - (effective > 8 * wanted and search.growth > 0),
         stage="descending" if informed else "locating",
         overshoots=search.overshoots + (locating and line.taken.slope < 0),
-        stationary=max(search.stationary, search.credit) + 1
-        if stationary and steady and not undersampled
-        else 0,
+        stationary=search.stationary + 1 if stationary and steady and not undersampled else 0,
         setbacks=search.setbacks + bool(setback and steady),
     )
     search = _receding(search, here.point, gradient, stationary)

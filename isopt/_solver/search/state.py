@@ -45,7 +45,7 @@ class Search:
     overshoots: int = 0
     gradient_checks: int = 0
     stationary: int = 0  # steps in a row whose gradient was lost in its noise
-    credit: int = 0  # such steps that need not be waited for, as the samplers have settled
+    warm: bool = False  # the samplers settled in an earlier solve, so one such step is enough
     setbacks: int = 0
     discoveries: int = 0
     levels: int = 0  # batches in a row that have only led the samplers into the tails
@@ -71,7 +71,7 @@ class Search:
             model="dense",
             gradient_checks=1,
             level=0.0,
-            credit=1,
+            warm=True,
             discoveries=DISCOVERIES,
         )
 

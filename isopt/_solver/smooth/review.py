@@ -128,6 +128,7 @@ def review(
     run: Run, incumbent: Incumbent, epoch: Epoch, past: Review | None, key: Key
 ) -> tuple[Incumbent, Review]:
     rng, firm = np.random.default_rng(key), firm_rows(run, epoch, incumbent.metric)
+    fitted = incumbent.epoch is not None
     figures = (
         epoch.spent,
         checks.effective_samples(epoch.behind),
@@ -178,7 +179,7 @@ def review(
     if curvature.crossings < np.inf:
         moved = replace(moved, crossing_rate=max(curvature.crossings, 1) / (spent * incumbent.rate))
     over = budget.left(run) < IDLE * epoch.spent or (run.tol and answer.answer.gap < run.tol)
-    if not (over and answer.settled and past):  # the samplers were fitted to this face before
+    if not (over and answer.settled and fitted):  # the samplers were fitted to this face before
         moved = pilot.with_importance(moved)
         if not unreached:  # mu has learned from far more draws than these
             moved = replace(pilot.adapted(moved), mu=incumbent.mu)

@@ -12,7 +12,7 @@ from isopt._solver.smooth.epoch import NETS, Epoch
 from isopt._solver.smooth.review import Review
 
 LEAST_STEPS = 8  # for error bars that are worth having
-STEPS = 12  # in an epoch, up to twice as many: larger nets balance better, more calibrate better
+STEPS = 10  # in an epoch, up to twice as many: larger nets balance better, more calibrate better
 MOST_STEPS = 256  # which keeps the records small
 LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is often seen and saved
 GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
