@@ -29,7 +29,10 @@ class Market:
         self.loadings = rng.normal([1, 0, 0], [0.25, 0.5, 0.5], (assets, 3)) * [0.01, 0.005, 0.005]
         self.own = rng.uniform(0.008, 0.02, assets)
         self.means = 0.04 * self.loadings[:, 0] + rng.normal(0, 1e-4, assets)
-        self.cov = self.loadings @ self.loadings.T + np.diag(self.own**2)
+
+    @cached_property
+    def cov(self):
+        return self.loadings @ self.loadings.T + np.diag(self.own**2)
 
     @cached_property
     def law(self):
@@ -51,13 +54,31 @@ class Market:
         shortfall = isopt.Expectation(oracle, [w, t], source or self.law)
         return isopt.Problem(cp.Minimize(t + shortfall), [*self.rules(w), *constraints]), w, t
 
-    def cvar(self, w):
-        return SPREADS * np.sqrt(w @ self.cov @ w) - self.means @ w
+    def stated(self, factors=False):
+        """The problem in CVXPY's syntax, and its weights. With `factors` no matrix is formed."""
+        w = cp.Variable(self.assets, name="w")
+        if factors:
+            common = isopt.Random(stats.norm(np.zeros(self.loadings.shape[1])), name="factors")
+            own = isopt.Random(stats.norm(self.means, self.own), name="own")
+            gain = common @ (self.loadings.T @ w) + own @ w
+        else:
+            gain = isopt.Random(self.law, name="returns") @ w
+        return isopt.Problem(cp.Minimize(isopt.cvar(-gain, 1 - TAIL)), self.rules(w)), w
 
-    def derivatives(self, w):
-        spread = np.sqrt(w @ self.cov @ w)
-        lean = self.cov @ w / spread
-        return SPREADS * lean - self.means, SPREADS * (self.cov - np.outer(lean, lean)) / spread
+    def spread(self, w):
+        return np.hypot(np.linalg.norm(self.loadings.T @ w), np.linalg.norm(self.own * w))
+
+    def cvar(self, w):
+        return SPREADS * self.spread(w) - self.means @ w
+
+    def derivatives(self, w, free):
+        """The CVaR's gradient, and its Hessian among the `free` assets."""
+        spread, loadings = self.spread(w), self.loadings[free]
+        lean = (self.loadings @ (self.loadings.T @ w) + self.own**2 * w) / spread
+        cov = (
+            loadings @ loadings.T + np.diag(self.own[free] ** 2) - np.outer(lean[free], lean[free])
+        )
+        return SPREADS * lean - self.means, SPREADS * cov / spread
 
     def project(self, w):
         def clipped(shift):
@@ -78,12 +99,12 @@ class Market:
         low, high = (rule.dual_value > -rule.expr.value * self.assets**2 for rule in rules[1:])
         w, free = np.select([low, high], [0, self.cap], w.value), ~(low | high)
         for _ in range(5):
-            slope, hessian = self.derivatives(w)
-            system = np.pad(hessian[np.ix_(free, free)], (0, 1), constant_values=1)
+            slope, hessian = self.derivatives(w, free)
+            system = np.pad(hessian, (0, 1), constant_values=1)
             system[-1, -1] = 0
             w[free] += np.linalg.solve(system, np.append(-slope[free], 1 - w.sum()))[:-1]
         w = self.project(w)
-        slope = self.derivatives(w)[0]
+        slope = self.derivatives(w, free)[0]
         vertex = np.clip(1 - self.cap * np.arange(self.assets), 0, self.cap)
         if slope @ w - np.sort(slope) @ vertex > CERTAIN * self.cvar(w):  # bounds it, by convexity
             raise RuntimeError("The reference weights are not optimal.")

@@ -1,4 +1,4 @@
-"""isopt beside the scenario-based tools, on the least 99.9% CVaR of 20 assets."""
+"""isopt beside a specialist and the scenario-based tools, on the least 99.9% CVaR of 20 assets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import isopt
-from benchmarks import harness, scenarios
+from benchmarks import harness, scenarios, specialist
 from benchmarks.market import Market, grad
 
 MARKET = Market(20)
@@ -19,8 +19,13 @@ WARM_UP = 2_000  # samples, solved once so that no first call is timed
 
 
 def default(market, samples, seed, **limits):
-    problem, w, _ = market.problem()
+    problem, w = market.stated()
     return problem.solve(samples=samples, seed=seed, **limits)[w]
+
+
+def by_oracle(market, samples, seed):
+    problem, w, _ = market.problem()
+    return problem.solve(samples=samples, seed=seed)[w]
 
 
 def plain(market, samples, seed):
@@ -69,8 +74,11 @@ class Point:
 
 
 LP = 1e4, 3e4, 1e5
-ISOPT, *_, HIGHS, CLARABEL = TOOLS = [
-    Tool("isopt", default, (3e3, *LP, 3e5, 1e6, 3e6), 5, "#0b57d0"),
+NETS = tuple(2**power for power in (12, 14, 16, 18, 20, 22))
+ISOPT, SPECIALIST, *_, HIGHS, CLARABEL = TOOLS = [
+    Tool("isopt", default, (3e3, *LP, 3e5, 1e6, 4e6), 5, "#0b57d0"),
+    Tool("A specialist's solver", specialist.solve, NETS, 5, "#1a8754"),
+    Tool("isopt, from a gradient oracle", by_oracle, (3e4, 1e5, 3e5, 1e6, 3e6), 3, "#6d9eeb"),
     Tool("The paper's iteration, tuned", paper, (*LP, 3e5, 1e6, 2e6), 3, "#3fa7d6"),
     Tool("isopt, no importance sampling", plain, (1e5, 3e5, 1e6, 2e6), 3, "#9a8fd1"),
     Tool("Cutting planes", scenarios.cutting_planes, (*LP, 3e5, 1e6, 4e6), 5, "#d1495b"),
@@ -109,7 +117,9 @@ def curve(tool, quick):
 
 def rows(curves, quick):
     for tool, points in curves.items():
-        shown = [p for p in points if p.samples in (SCENARIOS, 10**6) or p is points[-1]]
+        shown = [
+            p for p in points if p.samples in (SCENARIOS, 10**6, 2**16, 2**20) or p is points[-1]
+        ]
         cells = [(f"{p.samples:,}", f"{p.seconds:.2f}", f"{p.gap:.1e}") for p in shown]
         if len(points) < len(tool.sizes) and not quick:
             cells.append((f"{tool.sizes[len(points)]:,.0f}", f"cut off at {LIMIT}", "–"))
@@ -135,13 +145,16 @@ def headlines(curves, seeds):
         return {
             "Measure": measure,
             "isopt": format(ours, form),
-            "Best peer": f"{theirs:{form}} ({peer.name})",
+            "Peer": f"{theirs:{form}} ({peer.name})",
             "Ratio": harness.times(theirs / ours),
         }
 
     gaps = {tool: gap_after(points, SECONDS) for tool, points in curves.items() if tool.peer}
     best, gap = min(gaps, key=gaps.get), ours(time_limit=SECONDS).gap
     yield row(f"True gap after {SECONDS} s (`time_limit`)", gap, best, gaps[best], ".1e")
+    for seconds in (SECONDS / 4, SECONDS):
+        gap, theirs = (gap_after(curves[tool], seconds) for tool in (ISOPT, SPECIALIST))
+        yield row(f"True gap after {seconds:g} s, on both curves", gap, SPECIALIST, theirs, ".1e")
 
     size = max(p.samples for tool in (HIGHS, CLARABEL) for p in curves[tool])
     solved = {tool: p for tool in (HIGHS, CLARABEL) for p in curves[tool] if p.samples == size}
@@ -170,17 +183,20 @@ def plot(curves):
     by_time.xaxis.set_major_formatter("{x:g}")
     by_samples.set(xlabel="Samples or scenarios")
     figure.suptitle("The least 99.9% CVaR of 20 assets (lower is better)")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
 def main(quick):
     default(MARKET, WARM_UP, 0)
+    specialist.solve(MARKET, WARM_UP, 0)
     curves = {tool: curve(tool, quick) for tool in TOOLS}
     harness.save(plot(curves), "benchmark-peers.png", quick)
     harness.table("Some points of each curve:", rows(curves, quick))
     seeds = range(1 if quick else ISOPT.seeds)
-    harness.table("isopt against the best peer:", headlines(curves, seeds))
+    harness.table(
+        "isopt against the specialist, and the best scenario peer:", headlines(curves, seeds)
+    )
 
 
 if __name__ == "__main__":

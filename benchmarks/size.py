@@ -5,10 +5,12 @@ from scipy import stats
 
 from benchmarks import harness
 from benchmarks.market import TAIL, Market, grad
+from benchmarks.problems.case import ROUND_OFF
 
 BATCHES = 256, 1024, 4096  # the bare loop runs at the fastest of these
 TRIAL = 16_384  # rows on which each is tried
 LIMIT = 60  # seconds, at which a solve ends with the samples that it has
+LARGE, QUICK_LARGE = (10_000, 400_000), (300, 60_000)  # assets and samples of the factor model
 
 
 def solve(market, samples, seed=0, limit=None):
@@ -55,6 +57,25 @@ def variables(counts, samples, quick):
     harness.save(figure, "benchmark-size.png", quick)
 
 
+def solve_factors(market, samples):
+    problem, w = market.stated(factors=True)
+    seconds, result = harness.timed(problem.solve, samples=samples, seed=0)
+    return seconds, result[w], result.status, result.samples, result.gap, result.interval(w)
+
+
+def factor_model(assets, samples):
+    market = Market(assets)
+    (seconds, w, *ending, bound, (low, high)), memory = harness.in_child(
+        solve_factors, market, samples
+    )
+    room = ROUND_OFF * market.cap
+    covered = (low - room <= market.best) & (market.best <= high + room)
+    yield cells(seconds, market.gap(w), memory, *ending) | {
+        "Reported relative gap": f"{bound / market.cvar(market.best):.1e}",
+        "Weights within their 95% intervals": f"{covered.mean():.2%}",
+    }
+
+
 def tenfold(samples):
     few, many = alone(20, samples), alone(20, 10 * samples)
     yield cells(*few)
@@ -89,6 +110,8 @@ def overhead(assets, samples, repeats):
 def main(quick):
     samples, repeats = (30_000, 1) if quick else (10**6, 3)
     variables((10, 30, 100) if quick else (10, 100, 1000), samples, quick)
+    assets, budget = QUICK_LARGE if quick else LARGE
+    harness.table(f"{assets:,} assets, stated as a factor model:", factor_model(assets, budget))
     harness.table("Ten times the samples, with 20 assets:", tenfold(samples))
     harness.table(
         f"Against drawing {samples:,} returns and calling the oracle on them:",
