@@ -81,6 +81,8 @@ class Search:
     def rows(self, run: Run, incumbent: Incumbent) -> int:
         """In a batch."""
         usual = budget.usual_rows(run)
+        if self.model == "diagonal":  # it has no more to learn for having many columns
+            usual = min(usual, budget.USUAL_ROWS)
         wanted = min(max(usual, incumbent.batch) << self.growth, BATCH_SHARE * budget.total(run))
         return max(usual, budget.kept_rows(run, wanted))
 
