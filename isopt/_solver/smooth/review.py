@@ -218,7 +218,8 @@ def _passing_failures(epoch: Epoch, curvature: HessianModel, found: Estimate) ->
     if noisy and (few := checks.few_draws(effective, found.free, epoch.mu.point.size > 0)):
         return failed + few
     failed += [ILL_CONDITIONED] * ((curvature.misfit or 0.0) > MISFIT)
-    if curvature.crossings < CROSSINGS + 2 * found.free:
+    vertex = not (found.free or found.errors.flat.size)  # there the rows alone place the answer
+    if not vertex and curvature.crossings < CROSSINGS + 2 * found.free:
         failed.append(
             f"Only {curvature.crossings:.0f} effective draws are behind the curvature, too few "
             "for the error bars. Raise `samples`."
