@@ -66,7 +66,7 @@ class HessianModel:
 
 
 def is_large(run: Run, free: int) -> bool:
-    return free > min(LARGEST_FACE, LARGEST_BASIS / run.program.theta.size)
+    return free > min(LARGEST_FACE, LARGEST_BASIS / max(run.program.theta.size, 1))
 
 
 def wanted_crossings(directions: int) -> int:
