@@ -1,6 +1,7 @@
 """Optimal bases, tested on many draws at once: the bunching of Wets (1983).
 
 A small second stage has few optimal bases, and a draw that one of them fits needs no solver.
+Where neither costs nor entries are drawn, `vertices` finds that one more quickly.
 """
 
 from __future__ import annotations
@@ -16,12 +17,10 @@ from isopt._types import Array, Index
 KEPT_BASES, KEPT_ENTRIES = 512, 2**22  # the most bases, and numbers in their inverses
 DENSE_ENTRIES = 2**12  # in a matrix that is inverted anew for each draw, at most
 SINGULAR = 1e9  # an entry of an inverse beyond this is mostly round-off, as W's are near 1
-# Rough costs, in microseconds, to judge whether a basis pays. They never change a result.
-SOLVE, SOLVE_PER_ROW = 100.0, 3.0
-TEST, TEST_PER_ROW, TEST_PER_ENTRY, INVERSE_PER_ENTRY = 40.0, 0.01, 2e-4, 0.05
-TRIAL = 64  # solves' worth of time that bases may waste before they have to pay their way
-RETRIAL = 0.02  # and the share of each later solve's time that goes to trying again
-MEMORY = 0.9  # of a basis's record, from one batch to the next
+MEMORY = 0.95  # of a basis's record, from one batch to the next
+FORGOTTEN = 0.1  # a record below which a basis is not worth its test
+# Rough costs, in microseconds. They never change a result.
+CALL, PER_ROW, PER_ENTRY, INVERSE_PER_ENTRY, BUILD = 120.0, 0.01, 2e-4, 0.05, 500.0
 
 
 class Basis:
@@ -36,9 +35,9 @@ class Basis:
         # The prices that would show a better vertex, by being positive or by being negative.
         self.no_rise = np.flatnonzero((columns >= 0) & (low < high))
         self.no_fall = np.flatnonzero((columns <= 0) & (low < high))
-        self.record = np.array([1.0, 0.0])  # draws that it fitted, and draws that it was tried on
+        self.name = np.nan_to_num(np.concatenate([columns, rows]), nan=2).astype(np.int8).tobytes()
+        self.hits = 1.0  # the draws that it has lately fitted
         self._inverse: Array | None = None
-        self._prices: Array | None = None
 
     def fit(self, programs: Programs, matrix: Any) -> tuple[Index, Array]:
         """The draws for which it is optimal, and their prices as `Simplex.solve` gives them.
@@ -55,10 +54,6 @@ class Basis:
         fits &= (rows <= programs.upper[self.loose] + tolerance).all(axis=0)
         fits &= (rows >= programs.lower[self.loose] - tolerance).all(axis=0)
         draws = np.flatnonzero(fits)
-        if not (form.drawn_costs or form.drawn_entries):
-            if self._prices is None:
-                self._prices = self._priced(form, programs.costs, matrix, inverse)[0]
-            return draws, self._prices
         if form.drawn_entries:
             matrix, inverse = matrix[draws], inverse[draws]
         costs = programs.costs[:, draws] if form.drawn_costs else programs.costs
@@ -79,61 +74,50 @@ class Basis:
 
     def _inverted(self, matrix: Any) -> Array:
         if matrix.ndim == 3:
-            return _inverses(matrix[:, self.tight[:, None], self.basic])
+            return inverses(matrix[:, self.tight[:, None], self.basic])
         if self._inverse is None:
-            self._inverse = _inverses(matrix[self.tight][:, self.basic].toarray()[None])[0]
+            self._inverse = inverses(matrix[self.tight][:, self.basic].toarray()[None])[0]
         return self._inverse
 
 
 class Bases:
-    """The bases that have lately fitted most draws, for as long as they save time."""
+    """The bases that have lately fitted most draws, tested one after another."""
 
-    def __init__(self, form: Form) -> None:
-        self._form, self._bases = form, list[Basis]()
-        self._shared: list[Array] = []
-        self._matrix: Any = None
-        height, width = form.shape
-        per_entry = INVERSE_PER_ENTRY if form.drawn_entries else TEST_PER_ENTRY
-        self._solve = SOLVE + SOLVE_PER_ROW * height
-        self._test = TEST_PER_ROW * (height + width) + per_entry * min(form.shape) ** 2
-        self._build = 10 * TEST + width + INVERSE_PER_ENTRY * min(form.shape) ** 2
-        self._room = min(KEPT_BASES, KEPT_ENTRIES // min(form.shape) ** 2)
+    def __init__(self, programs: Programs) -> None:
+        self._form = form = programs.form
+        self._matrix = sparse.csr_array(
+            (programs.entries[:, 0], form.columns, form.starts), form.shape
+        )
+        self._bases: dict[bytes, Basis] = {}
+        self._new: list[Basis] = []
+        (height, width), entries = form.shape, min(form.shape) ** 2
+        per_entry = INVERSE_PER_ENTRY if form.drawn_entries else PER_ENTRY
+        self._test = PER_ROW * (height + width) + per_entry * entries
+        self.build = BUILD + width / 2 + INVERSE_PER_ENTRY * entries
+        self.room = min(KEPT_BASES, KEPT_ENTRIES // entries)
         if form.drawn_entries and height * width > DENSE_ENTRIES:
-            self._room = 0
-        self._credit = TRIAL * self._solve  # time saved, less time spent
+            self.room = 0
 
-    def prepare(self, programs: Programs) -> list[Basis]:
-        """The bases that are worth a test on these programs, the likeliest first."""
-        form = self._form
-        shared = [programs.costs] * (not form.drawn_costs)
-        shared += [programs.entries] * (not form.drawn_entries)
-        if self._matrix is None or not all(map(np.array_equal, shared, self._shared)):
-            self._shared, self._bases = shared, []  # a Parameter has changed
-            self._matrix = sparse.csr_array(
-                (programs.entries[:, 0], form.columns, form.starts), form.shape
-            )
-        self._bases.sort(key=lambda basis: -basis.record[0])
-        del self._bases[self._room :]
-        for basis in self._bases:
-            basis.record *= MEMORY
-        self._bases = [
-            basis
-            for basis in self._bases
-            if (basis.record[0] + 1) * self._solve > basis.record[1] * self._test
-        ]
-        return list(self._bases)
+    def add(self, basis: Basis) -> None:
+        """In place of the one that has fitted least, if there is no room."""
+        if basis.name not in self._bases:
+            if len(self._bases) >= self.room:
+                del self._bases[min(self._bases.values(), key=lambda kept: kept.hits).name]
+            self._bases[basis.name] = basis
+        self._new.append(self._bases[basis.name])
 
-    def affords(self, draws: int, new: bool = False) -> bool:
-        """Whether to test a basis on so many draws. A new one has just cost a solve."""
-        self._credit += RETRIAL * self._solve * new
-        return self._room > 0 and self._credit > new * (self._build + draws * self._test)
+    def groups(self, new: bool) -> list[Basis]:
+        """The bases in the order of a search: all of them, or those added since the last."""
+        added, self._new = list(dict.fromkeys(self._new)), []
+        if new:
+            return added
+        for basis in self._bases.values():
+            basis.hits *= MEMORY
+        self._bases = {name: b for name, b in self._bases.items() if b.hits > FORGOTTEN}
+        return sorted(self._bases.values(), key=lambda basis: -basis.hits)
 
-    def add(self, columns: Array, rows: Array) -> Basis:
-        self._credit -= self._build
-        if len(self._bases) >= self._room:
-            self._bases.pop()
-        self._bases.append(Basis(self._form, columns, rows))
-        return self._bases[-1]
+    def cost(self, basis: Basis, draws: int) -> float:
+        return CALL + draws * self._test
 
     def fit(self, basis: Basis, programs: Programs) -> tuple[Index, Array]:
         matrix, form = self._matrix, self._form
@@ -141,9 +125,7 @@ class Bases:
             matrix = np.zeros((len(programs), *form.shape))
             matrix[:, form.rows, form.columns] = programs.entries.T
         draws, prices = basis.fit(programs, matrix)
-        basis.record += draws.size, len(programs) + TEST / self._test
-        saved = draws.size * self._solve - TEST - len(programs) * self._test
-        self._credit = min(self._credit + saved, KEPT_BASES * TRIAL * self._solve)
+        basis.hits += draws.size
         return draws, prices
 
 
@@ -152,13 +134,13 @@ def _times(matrix: Any, vectors: Array) -> Array:
     return matrix @ vectors if matrix.ndim == 2 else (matrix @ vectors.T[:, :, None])[:, :, 0].T
 
 
-def _inverses(matrices: Any) -> Array:
+def inverses(matrices: Any) -> Array:
     """NaN where one is singular or nearly so, so that it fits no draw."""
     try:
-        inverses = np.linalg.inv(matrices)
+        found = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         regular = np.linalg.slogdet(matrices).sign != 0
-        inverses = np.full(matrices.shape, np.nan)
-        inverses[regular] = np.linalg.inv(matrices[regular])
-    inverses[np.abs(inverses).max(axis=(1, 2), initial=0.0) > SINGULAR] = np.nan
-    return np.asarray(inverses, float)
+        found = np.full(matrices.shape, np.nan)
+        found[regular] = np.linalg.inv(matrices[regular])
+    found[np.abs(found).max(axis=(1, 2), initial=0.0) > SINGULAR] = np.nan
+    return np.asarray(found, float)

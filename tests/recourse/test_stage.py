@@ -14,7 +14,7 @@ from scipy import optimize, sparse, stats
 
 import isopt
 from isopt._compiler.model import Model
-from isopt._recourse import bases
+from isopt._recourse import vertices
 from isopt._recourse.simplex import Simplex
 
 
@@ -147,7 +147,7 @@ def test_kept_bases_spare_nearly_all_solves(model, monkeypatch):
 def test_a_full_cache_changes_no_result(monkeypatch):
     term, point, draws = transport(3, 2)
     roomy = solved(term, point, draws)
-    monkeypatch.setattr(bases, "KEPT_BASES", 2)
+    monkeypatch.setattr(vertices, "KEPT_BASES", 2)
     tight = solved(pickle.loads(cloudpickle.dumps(term)), point, draws)
     assert all(map(np.array_equal, roomy, tight))
 
