@@ -251,6 +251,11 @@ class Program:
     def chance(self) -> bool:
         return any(term.chance for term in self.terms)
 
+    @property
+    def objective_curved(self) -> bool:
+        pairs = zip(self.terms, self.term_entries, strict=True)
+        return self.exact.curved or any(t.sign and self.weights[own].any() for t, own in pairs)
+
     @cached_property
     def cost(self) -> int:
         """The rows of the user's budget that one draw takes."""
