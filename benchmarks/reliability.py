@@ -59,7 +59,7 @@ def theirs(structure, sampler, setting, rows, most, seed):
     algorithm.setMaximumOuterSampling(max(round(rows / block), 1))
     try:
         algorithm.run()
-    except (RuntimeError, TypeError):  # it stalled, or its law collapsed
+    except (TimeoutError, RuntimeError, TypeError):  # it stalled, or its law collapsed
         return 0.0, calls
     return algorithm.getResult().getProbabilityEstimate(), calls
 
@@ -72,7 +72,8 @@ def best(structure, sampler, settings, calls, seeds):
     """The least error over the settings."""
     errors = []
     for setting in settings:
-        levels = theirs(structure, sampler, setting, PILOT, 40 * PILOT, 0)[1] / PILOT
+        pilots = (theirs(structure, sampler, setting, PILOT, 40 * PILOT, k) for k in range(3))
+        levels = min(taken for _, taken in pilots) / PILOT
         arguments = structure, sampler, setting, int(calls / levels), OVERRUN * calls
         errors.append(error([theirs(*arguments, seed)[0] for seed in seeds], structure))
     return min(errors)
