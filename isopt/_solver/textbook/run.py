@@ -73,6 +73,14 @@ class Textbook:
         positions = (Position(i.point, i.point, i.active) for i in (first, sampler))
         return State(first, sampler, sampler, Trace.of(Entry(0, *positions)))
 
+    def restart(self, run: Run, outcome: Outcome) -> State:
+        """With a new average. A checkpoint holds the whole state, and so resumes without this."""
+        steps = run.evaluator.rows // self._stepper(run).rows
+        return replace(self.init(run, outcome.point, outcome.mu), trace=outcome.trace, steps=steps)
+
+    def reopened(self, state: State) -> State:
+        return state
+
     def step(self, run: Run, state: State) -> State | None:
         stepper = self._stepper(run)
         length = min(budget.power_of_two(state.steps / BLOCKS), stepper.page)
