@@ -9,11 +9,12 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from scipy import sparse
 
-from isopt._autodiff.expressions import is_fixed, is_random, parameters, replaced
+from isopt._autodiff.expressions import is_fixed, is_random, nodes, parameters, replaced
 from isopt._autodiff.tape import Tape
 from isopt._errors import ModelError
 from isopt._types import Array
@@ -39,8 +40,13 @@ def separated(loss: cp.Expression) -> cp.Expression | None:
 
 def draws_read(loss: cp.Expression, randoms: Sequence[cp.Parameter]) -> sparse.csr_array | None:
     """For each entry, which numbers it reads of the draws, end to end in C order; None if any."""
-    try:
-        pattern = Tape(loss, [*randoms, *loss.variables()]).colouring
+    inner = nodes(loss)
+    picked = any(isinstance(n, index | special_index) and is_random(n.args[0]) for n in inner)
+    if len(_draws(loss)) > len(randoms) or loss.size == 1 and not picked:
+        return None
+    try:  # only a vector's tape has a pattern
+        entries = loss if loss.size > 1 else cp.hstack([loss, 0.0])
+        pattern = Tape(entries, [*randoms, *loss.variables()]).colouring
     except ModelError:  # an atom that draws may pass through, but variables may not
         return None
     if pattern is None:

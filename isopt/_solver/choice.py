@@ -14,9 +14,11 @@ from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
 from isopt._solver.finish import Finish, Step
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.polyhedral.discarding import Discarding
 from isopt._solver.polyhedral.exact import Exact, whole_law
 from isopt._solver.polyhedral.replicated import Replicated
 from isopt._solver.polyhedral.replications import RATIO
+from isopt._solver.polyhedral.scenarios import is_stepped
 from isopt._solver.search.state import Search
 from isopt._solver.smooth.finish import Smooth
 
@@ -46,12 +48,12 @@ class Chosen:
         return step._replace(finish=replace(self, finish=step.finish))
 
     def answer(self, run: Run, incumbent: Incumbent) -> Answer | None:
-        found = (own and own.answer(run, incumbent) for own in (self.finish, self.smooth))
+        found = (own.answer(run, incumbent) for own in (self.finish, self.smooth) if own)
         return next(filter(None, found), None)
 
     def turned(self, finish: Finish | None) -> Chosen | None:
         smooth = self.finish if isinstance(self.finish, Smooth) else self.smooth
-        return finish and replace(self, finish=finish, smooth=smooth)
+        return replace(self, finish=finish, smooth=smooth) if finish else None
 
 
 def before_search(run: Run, incumbent: Incumbent, key: Key) -> Finish | None:
@@ -89,6 +91,8 @@ def after_review(run: Run, step: Step, key: Key) -> Finish | None:
     if isinstance(chosen.finish, Smooth):
         if step.event != "reviewed" or not chosen.finish.kinked or chosen.jumps >= 2:
             return None
+        if is_stepped(run.program):
+            return replace(chosen, jumps=2, searching=False).turned(Discarding())
         # One review may see a jump by chance. After two, the scenarios need not confirm it.
         after = replace(chosen, jumps=chosen.jumps + 1, searching=False)
         return _sampled(run, after, trial=chosen.jumps == 0)
@@ -108,9 +112,9 @@ def _costly(run: Run, chosen: Chosen, rows: float) -> Chosen | None:
 
 
 def _exact(run: Run, chosen: Chosen) -> Chosen | None:
-    if chosen.listed or run.program.chance or not whole_law(run):
+    if chosen.listed or not whole_law(run):
         return None
-    return replace(chosen, listed=True).turned(Exact())
+    return replace(chosen, listed=True).turned(Discarding() if run.program.chance else Exact())
 
 
 def _sampled(run: Run, chosen: Chosen, trial: bool) -> Chosen | None:

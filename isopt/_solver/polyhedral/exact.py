@@ -68,7 +68,7 @@ def _solved(pieces: Pieces, incumbent: Incumbent) -> Answer | None:
     rows = min(max(EFFORT * left, 2 * LEAST_PASSES * pieces.rows), UTMOST * left)
     end = run.evaluator.rows + rows
     if is_smooth(pieces, point, incumbent.metric):
-        free = point.size - np.count_nonzero(incumbent.active)
+        free = point.size - int(incumbent.active.sum())
         if (SMOOTH_PASSES + max(free, 0)) * pieces.rows > rows:
             return None
         if run.program.limits is None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import highspy
 import numpy as np
 
@@ -110,7 +112,7 @@ def triplets(matrix: Array) -> Triplets:
     return matrix[rows, columns], rows, columns
 
 
-def _packed(entries: Triplets, count: int) -> tuple[int, Index, Index, Array]:
+def _packed(entries: Triplets, count: int) -> tuple[Any, ...]:
     """So many rows in HiGHS's compressed form."""
     values, rows, columns = entries
     order = np.argsort(rows, kind="stable")

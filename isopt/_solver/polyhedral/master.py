@@ -117,7 +117,7 @@ class Master:
         cuts = np.where(rises > 0, cuts, self._base)
         pools = pieces.mix.shape[1]
         labels = self._groups + pools
-        errors = np.bincount(labels, pieces.weights * rises, pools + held.size)
+        errors = np.bincount(labels, pieces.weights * rises, pools + held.size).astype(float)
         errors[pools:] -= held + TOLERANCE * self._units
         prices = np.zeros(errors.size)
         prices[labels] = (self.prices @ self._mix)[pieces.units]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isopt._solver.polyhedral.trust_region import Descent
-from isopt._types import Array
+from isopt._types import Array, Index
 
 PROBES = 2  # random directions, each followed both ways: a tie shows along almost any
 POINT = 1e-3  # of a column's length: a set that is no wider is taken as round-off about a point
@@ -26,7 +26,7 @@ class OptimalSet(NamedTuple):
     flat: Array  # (directions, columns) along which it has no end
 
 
-def optimal_set(descent: Descent, pinned: Array, rng: np.random.Generator) -> OptimalSet:
+def optimal_set(descent: Descent, pinned: Index, rng: np.random.Generator) -> OptimalSet:
     """With the `pinned` columns held still. This is the last use of the descent's master."""
     centre, size = descent.centre, descent.centre.point.size
     level = descent.merit(centre.point, centre.values) + descent.resolution / 100

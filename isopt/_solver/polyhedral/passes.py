@@ -52,7 +52,7 @@ def is_smooth(pieces: Pieces, point: Array, metric: Metric) -> bool:
     move = NUDGE * (run.theta.minimise(push, point, metric).point - point)
     one, other = (pieces.read(point + by * move).slopes for by in (1, 2))
     changed = abs(one - other) @ np.abs(move) > ROUND_OFF * (abs(one) @ np.abs(move))
-    return np.count_nonzero(changed) > min(point.size, changed.size / 2)
+    return bool(changed.sum() > min(point.size, changed.size / 2))
 
 
 class Passes:
@@ -88,7 +88,9 @@ class Passes:
         )
         active = program.theta.tight(here.point) | held
         rows = answers.row_states(program, here.point, active, found.multipliers, errors)
-        return Answer(point=here.point, theta_rows=rows, terms=here.terms, errors=errors, gap=gap)
+        return Answer(
+            point=here.point, theta_rows=rows, terms=here.terms, errors=errors, gap=float(gap)
+        )
 
     def _descend(self, here: _Pass, metric: Metric) -> tuple[_Pass, Metric, Mask]:
         """Until the steps promise little. Also gives the rows that hold the last one back."""

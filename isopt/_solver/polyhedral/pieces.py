@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from scipy import sparse
 from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.outputs import Output
-from isopt._evaluation.program import Term
+from isopt._evaluation.program import Term, Window
 from isopt._evaluation.run import Run
 from isopt._solver.limits.subproblem import limits_of
 from isopt._solver.polyhedral.curves import Curves
@@ -56,24 +56,35 @@ class _Span:
 class Pieces:
     """The scenarios' pieces, and the sums that the program makes of them."""
 
-    def __init__(self, run: Run, scenarios: Sequence[Scenarios], key: Key) -> None:
+    def __init__(
+        self,
+        run: Run,
+        scenarios: Sequence[Scenarios],
+        key: Key,
+        windows: tuple[Window | None, ...] = (),
+    ) -> None:
         self.run, self.scenarios, self.key = run, scenarios, key
+        self._view = replace(run.program, windows=windows).view
         program, limits = run.program, limits_of(run.program)
         self.rows, self.spans = max(own.rows for own in scenarios), []
         places = [(s, k) for s, own in enumerate(program.streams) for k in range(len(own.terms))]
-        units, weights, tails, entries, signs, start = [], [], [], [], [], 0
+        entries: list[int] = []
+        units, weights, tails, signs, start = [], [], [], [], 0
         for term, own, (s, k) in zip(program.terms, program.term_entries, places, strict=True):
             size, sign = parts(term).size, term.sign or 1.0
             mass = np.broadcast_to(scenarios[s].weights[k], (scenarios[s].rows, size)).ravel()
             live = slice(None) if mass.all() else np.flatnonzero(mass)
-            count, tail = mass[live].size, term.tail.probability if term.tail else 0.0
+            count = mass[live].size
+            tail = 0.0 if term.tail is None else 1.0 if term.chance else term.tail.probability
             self.spans.append(_Span(term, s, k, slice(start, start := start + count), live, sign))
             units.append((len(entries) + np.arange(mass.size) % size)[live])
             weights.append(mass[live] / (tail or 1.0))
             tails.append(np.full(count, tail))
             entries += np.resize(np.r_[own], size).tolist()
             signs += [sign] * size
-        self.units, self.weights, self.tails = map(np.concatenate, (units, weights, tails))
+        self.units: Index = np.concatenate(units)
+        self.weights: Array = np.concatenate(weights)
+        self.tails: Array = np.concatenate(tails)  # a hinge's probability, or zero
         self.hinged = self.tails > 0
         shape = program.weights.size, len(entries)
         self.to_terms = sparse.csr_array((signs, (entries, np.arange(len(entries)))), shape)
@@ -90,7 +101,7 @@ class Pieces:
         values, heights, slopes = np.zeros(self.units.size), np.zeros(self.units.size), []
         for span in self.spans:
             output, own = outputs[span.stream][span.place], span.pieces
-            slopes.append(_slopes(span, output, point.size))
+            slopes.append(_slopes(span, output, self.scenarios[span.stream].rows, point.size))
             if output.values is not None:
                 values[own] = heights[own] = span.sign * output.values.ravel()[span.live]
             elif last is not None:
@@ -102,7 +113,7 @@ class Pieces:
 
     def sums(self, values: Array) -> Array:
         """For each unit."""
-        return np.bincount(self.units, self.weights * values, self.mix.shape[1])
+        return np.bincount(self.units, self.weights * values, self.mix.shape[1]).astype(float)
 
     def totals(self, point: Array, values: Array) -> Array:
         """The objective, then each limit's excess."""
@@ -122,7 +133,7 @@ class Pieces:
 
     def sloping(self, reading: Reading) -> Array:
         """One where a piece has its cut's slope, and zero where a hinge is flat."""
-        return 1.0 * (~self.hinged | (reading.heights > 0))
+        return np.where(self.hinged & (reading.heights <= 0), 0.0, 1.0)
 
     def steepness(self, reading: Reading) -> Array:
         """(1 + limits, columns): the size of the slopes that make up each total's gradient."""
@@ -132,8 +143,7 @@ class Pieces:
         return sampled.toarray() + np.abs(self.linear) + curved
 
     def _ask(self, stream: int, point: Array, values: tuple[Array, ...]) -> list[Output]:
-        windows = (None,) * len(self.run.program.streams[stream].terms)
-        key = *self.key, stream
+        key, windows = (*self.key, stream), self._view(stream).windows
         return self.run.evaluator.raw(stream, "summands", point, values, key, windows)
 
     def _rises(
@@ -159,7 +169,9 @@ class Pieces:
             values = tuple(block[rows[own]] for block in draws.values)
             gradients = self._ask(span.stream, middle, values)[span.place].gradients
             pairs = zip(gradients, span.term.arguments, strict=True)
-            slope = span.sign * sum(part @ step[argument.columns] for part, argument in pairs)
+            slope = span.sign * np.sum(
+                [g @ step[argument.columns] for g, argument in pairs], axis=0
+            )
             low[own] += half * (slope - before)
             high[own] -= half * (after - slope)
             for start, a, b in (begin, before, slope), (begin + half, slope, after):
@@ -168,10 +180,10 @@ class Pieces:
         return low, high
 
 
-def _slopes(span: _Span, output: Output, width: int) -> sparse.csr_array:
+def _slopes(span: _Span, output: Output, rows: int, width: int) -> sparse.csr_array:
     """One row for each of a term's pieces."""
     term = parts(span.term)
-    data = np.hstack(output.gradients) if output.gradients else np.zeros((len(output[0]), 0))
+    data = np.hstack([np.zeros((rows, 0)), *output.gradients])
     if term.pattern is None:
         columns = np.r_[(slice(0), *(argument.columns for argument in term.arguments))]
         counts = np.array([columns.size])
@@ -180,7 +192,7 @@ def _slopes(span: _Span, output: Output, width: int) -> sparse.csr_array:
         data, columns = data[:, order], term.pattern.columns[order]
         counts = np.bincount(term.pattern.entries, minlength=term.size)
     data *= span.sign
-    ends = np.append(0, np.tile(counts, len(data)).cumsum()).astype(np.int32)
-    arrays = data.ravel(), np.tile(columns.astype(np.int32), len(data)), ends
+    ends = np.append(0, np.tile(counts, rows).cumsum()).astype(np.int32)
+    arrays = data.ravel(), np.tile(columns.astype(np.int32), rows), ends
     slopes = sparse.csr_array(arrays, (ends.size - 1, width))
     return slopes if isinstance(span.live, slice) else slopes[span.live]

@@ -62,7 +62,7 @@ def solved(descent: Descent) -> Solved:
         float(fall),
         float(moves.max(initial=0.0)),
         descent.spent / pieces.rows,
-        descent.ties() > TIES * (1 + np.count_nonzero(curved))
+        descent.ties() > TIES * (1 + int(curved.sum()))
         or pieces.curves.kinked(centre.point, TIE * descent.lengths, descent.run.program.theta),
     )
 

@@ -13,7 +13,7 @@ from isopt._evaluation.batch import Proposal
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.program import Program, Stream, Term
 from isopt._evaluation.run import Run
-from isopt._sampling.blocks import Table, target
+from isopt._sampling.blocks import Block, Table, target
 from isopt._sampling.noise import Net
 from isopt._types import Array, Mask
 
@@ -47,6 +47,15 @@ def sampled(run: Run, proposal: Proposal, rows: int, key: Key) -> list[Scenarios
     return found
 
 
+def is_stepped(program: Program) -> bool:
+    """Whether some probability or quantile reads discrete draws alone."""
+    return any(
+        term.chance and all(_tables(stream.blocks[block]) for block in term.blocks)
+        for stream in program.streams
+        for term in stream.terms
+    )
+
+
 def enumerated(program: Program, most: float, most_combined: float) -> list[Scenarios] | None:
     """Each stream's whole law, if no table and no product of several takes too many rows."""
     found = []
@@ -67,20 +76,15 @@ def _summing_to_one(weights: Array) -> Array:
     return corrected / corrected.sum()
 
 
-def _factors(stream: Stream) -> list[tuple[Table, ...]] | None:
-    """For each block, the independent tables that it is made of."""
-    factors = []
-    for law in map(target, stream.blocks):
-        own = (law,) if isinstance(law, Table) else law and law.atoms()
-        if not own:
-            return None
-        factors.append(own)
-    return factors
+def _tables(block: Block) -> tuple[Table, ...]:
+    """The independent tables that a block is made of; none, unless it is discrete."""
+    law = target(block)
+    return (law,) if isinstance(law, Table) else law and law.atoms() or ()
 
 
 def _enumerated(stream: Stream, most: float, most_combined: float) -> Scenarios | None:
     """Tables that no entry reads together share the rows, so separable losses need few."""
-    if (factors := _factors(stream)) is None:
+    if not all(factors := [_tables(block) for block in stream.blocks]):
         return None
     tables = [table for own in factors for table in own]
     reads = [_tables_read(term, factors) for term in stream.terms]
@@ -120,9 +124,8 @@ def _tables_read(term: Term, factors: list[tuple[Table, ...]]) -> Mask:
             for place, table in enumerate(factors[block])
         ]
     )
-    reads = getattr(parts(term), "reads", None)
-    reads = reads() if callable(reads) else reads
-    if reads is None:
+    own = parts(term)
+    if (reads := own.reads and own.reads()) is None:
         return np.isin(np.arange(starts[-1]), owners)[None] & (term.mean is None)
     found, (entries, numbers) = np.zeros((reads.shape[0], starts[-1]), bool), reads.nonzero()
     found[entries, owners[numbers]] = term.mean is None
