@@ -76,8 +76,11 @@ class Programs:
     def loosened(
         cls, form: Form, costs: Array, entries: Array, sides: Array, slack: float = SLACK
     ) -> Programs:
-        """Each draw's slack depends on that draw alone."""
-        sizes = np.abs(sides)
+        """Each draw's slack depends on that draw alone.
+
+        Sizes count as powers of two, or else two rows' slacks would balance at some draws.
+        """
+        sizes = np.ldexp(0.5 * (sides != 0), np.frexp(sides)[1])
         live = sizes[form.live]
         largest = live.max(axis=0, initial=0.0)
         largest[largest == 0] = 1.0

@@ -17,8 +17,8 @@ from isopt._types import Array, Index
 # A decision on the edge of the feasible ones misses it by the projection's error, below this.
 WIDE_SLACK = 1e-6
 # Two routes to one dual solution differ by round-off, which these roundings remove.
-OWN_BITS, SHARED_BITS = 34, 42  # of a price itself, and of the largest of its draw
-OFF_GRID = 1.137  # keeps a round number away from the powers of two, where the grid changes
+OWN_BITS, SHARED_BITS = 34, 40  # of a price itself, and of the largest of its draw
+OFF_GRID = 1.137  # keeps round numbers away from where the grid changes, or a rounding turns
 REMEMBERED_ROWS = 24  # a smaller program is solved as quickly from any basis
 # Whether kept bases pay is judged by these rough costs, which never change a result.
 SOLVE, SOLVE_PER_ROW = 120.0, 4.0  # microseconds
@@ -57,7 +57,8 @@ class Solver:
         low, high = finite(form.low[form.boxed, None]), finite(form.high[form.boxed, None])
         ends = np.where(columns > 0, low, high)
         columns *= ends != 0
-        prices = _rounded(prices, least_costs(costs))
+        largest = np.maximum(np.abs(prices).max(axis=0), least_costs(costs))
+        prices = _rounded(prices, largest * 2.0 ** (OWN_BITS - SHARED_BITS))
         values = np.zeros(sides.shape[1])
         for price, side in zip(prices, (*sides, *ends), strict=True):  # in one order, for any batch
             values += price * side
@@ -138,8 +139,7 @@ def _shared(programs: Programs) -> list[Array]:
     return [programs.costs] * (not form.drawn_costs) + [programs.entries] * (not form.drawn_entries)
 
 
-def _rounded(prices: Array, least: Array) -> Array:
-    sizes = OFF_GRID * np.abs(prices)
-    shared = np.maximum(sizes.max(axis=0), OFF_GRID * least) * 2.0 ** (OWN_BITS - SHARED_BITS)
-    grid = np.ldexp(2.0**-OWN_BITS, np.frexp(np.maximum(sizes, shared))[1])
-    return np.rint(prices / grid) * grid + 0.0
+def _rounded(numbers: Array, least: Array) -> Array:
+    """To `OWN_BITS` of each number, or of `least` where that is larger."""
+    grid = np.ldexp(2.0**-OWN_BITS, np.frexp(OFF_GRID * np.maximum(np.abs(numbers), least))[1])
+    return np.floor(numbers / grid + OFF_GRID / 2) * grid
