@@ -45,6 +45,15 @@ def rise(batch: Batch, change: Evaluation, step: Array) -> tuple[float, float]:
     return float(parts.sum() + np.abs(np.dot(change.constants, step)).sum()), float(parts @ parts)
 
 
+def is_separable(change: Evaluation) -> bool:
+    """Whether each coordinate's slope went that coordinate's way, on every draw.
+
+    It always does in a sum of convex losses in one coordinate each.
+    """
+    ways = np.sign(change.point[: change.mean.size])
+    return all(np.array_equal(np.abs(raw), raw * ways) for raw in change.raw)
+
+
 def separable(
     metric: Metric,
     stride: float,
@@ -53,16 +62,12 @@ def separable(
     change: Evaluation,
     exact_change: Array,
 ) -> Metric | None:
-    """A diagonal metric after a step, if each coordinate's slope went that coordinate's way.
+    """A diagonal metric after a step, if the objective seems separable.
 
-    A sum of losses in one coordinate each always passes, on every draw. Its scales may differ by
-    many orders of magnitude, which a dense update would find one at a time.
+    Its scales may differ by many orders of magnitude, which a dense update finds one at a time.
     """
     step, sampled = change.point, change.mean.size
-    ways = np.sign(step)
-    if any(np.any(np.abs(raw) != raw * ways[:sampled]) for raw in change.raw):
-        return None
-    if np.any(np.abs(exact_change) != exact_change * ways):
+    if not is_separable(change) or np.any(np.abs(exact_change) != exact_change * np.sign(step)):
         return None
     y = exact_change.copy()
     y[:sampled] += change.mean

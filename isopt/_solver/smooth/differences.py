@@ -1,8 +1,8 @@
 """Gradient differences over pairs of probes on common draws, and the Hessian that they imply.
 
-Per-draw secants give its shape from few draws, and are exact for most rare-event losses. Plain
-differences are always right but noisy, and correct that shape by as much as two independent
-halves of the probes agree on.
+Per-draw secants give its shape from few draws, and are exact for most rare-event losses; a sum
+of losses in one coordinate each has a diagonal instead. Plain differences are always right but
+noisy, and correct that shape by as much as two independent halves of the probes agree on.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from isopt._evaluation.program import Exact
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.search.quasi_newton import rise, secants
+from isopt._solver.search.quasi_newton import is_separable, rise, secants
 from isopt._solver.smooth.probes import NIL, FaceBasis
 from isopt._types import Array
 
@@ -39,7 +39,7 @@ class Measurement(NamedTuple):
     crossings: float
     precision: float
     convex: bool = True
-    diagonal: Array | None = None  # of the Hessian's sampled part, which probes do not tell
+    diagonal: Array | None = None  # of the Hessian's sampled part, where that is known
 
 
 def least_rows(directions: int) -> int:
@@ -65,6 +65,7 @@ class Differences:
         blank = np.zeros((4, HALVES * length, face.centre.size))
         self._changes, self._exact_changes, self.places, self.middles = blank
         self._rises, self._squares = np.zeros((2, HALVES * length))
+        self._separable = np.zeros(HALVES * length, bool)
         self._shapes = np.zeros((HALVES, *self._basis.shape))  # summed secants, times the basis
 
         ends = []
@@ -91,6 +92,12 @@ class Differences:
                 if (index + 1) % length == 0 or sum(map(len, pending)) >= count:
                     stacked, pending = np.vstack(pending), []
                     self._shapes[index // length, : len(basis)] += stacked.T @ (stacked @ basis)
+        self._diagonal = None
+        if self._separable.all():
+            moves = np.diff(ends, axis=1).reshape(HALVES, length, -1)
+            rises = np.sum(moves * self._changes.reshape(moves.shape), axis=1)
+            diagonals = rises / np.maximum(np.sum(moves**2, axis=(0, 1)), metric_fit.SMALLEST)
+            self._shapes, self._diagonal = diagonals[..., None] * self._basis, diagonals.sum(axis=0)
         self._shape = self._shapes.sum(axis=0)
 
     def _probe(self, index: int, batch: Batch, low: Evaluation, high: Evaluation) -> Array:
@@ -100,6 +107,7 @@ class Differences:
         self._changes[index, :sampled] = change.mean
         self.middles[index, :sampled] = low.mean + change.mean / 2
         self._rises[index], self._squares[index] = rise(batch, change, self._even(index))
+        self._separable[index] = is_separable(change)
         measure = self._basis[:sampled] * self._lengths
         return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 
@@ -136,6 +144,7 @@ class Differences:
             crossings,
             float(np.clip(seen, crossings, MOST_GAIN * crossings)),
             bool(signed.sum() >= -np.abs(signed).sum() / 2),
+            self._diagonal,
         )
 
     def _regressed(self, probes: slice, changes: Array, prior: Array) -> Array:

@@ -49,13 +49,16 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     means, count = steps.mean(axis=1, keepdims=True), len(steps)
     between = NETS * np.sum(means**2, axis=(0, 1)) / (count - 1)
     within = np.sum((steps - means) ** 2, axis=(0, 1)) / (count * (NETS - 1))
+    large = curvature.misfit is not None
+    if large:  # each axis is then one net's own error, and only their sum can be tested
+        between, within = (np.full(between.size, part.mean()) for part in (between, within))
     chance = special.fdtri(count - 1, count * (NETS - 1), 1 - RISK / between.size)
     crossed = (between > max(SCATTER, chance) * within) & (between > (JUMP * reach) ** 2)
 
     # A path that stays on one side of it has another gradient than the probes' ends have.
     own = newton.radii(-newton.gradient @ newton.frame)
     shifts = newton.radii(-curvature.middles @ newton.turn) - own
-    shifts = shifts if len(shifts) else np.zeros((2, own.size))
+    shifts = shifts if len(shifts) and not large else np.zeros((2, own.size))
     shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
     error = np.hypot(error, weighting.norms(replicates.T))
     sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
