@@ -63,7 +63,7 @@ class SQP:
             self.margins = inference.margins(
                 after, self.errors, self.newton.freedom, run.confidence
             )
-        self._bend(about.scale, program.exact.curved or program.weights.any())
+        self._bend(about.scale, program.objective_curved)
 
     def _bend(self, scale: Array | None, shared: bool) -> None:
         """Allow for the limits' curvature over the step. The objective may have `shared` in it."""
