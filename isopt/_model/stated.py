@@ -65,7 +65,7 @@ class Mean(Expectation):
     def _reading(self, term: Term, loss: cp.Expression, tape: Tape) -> Term:
         """The term with the oracles of a loss, and with the draws that each entry of that reads."""
         if loss.id not in self._reads:
-            self._reads[loss.id] = draws_read(loss, self._randoms) if loss.size > 1 else None
+            self._reads[loss.id] = draws_read(loss, self._randoms)
         return replace(_taped(term, tape), reads=partial(self._reads.get, loss.id))
 
     def _exact(self) -> cp.Expression | None:
