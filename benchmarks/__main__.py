@@ -14,6 +14,9 @@ THREADS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB
 QUICK = {  # each study's arguments for a short run, if it has one
     "peers": ["--quick"],
     "limits": ["--quick"],
+    "tables": ["--quick"],
+    "reliability": ["--quick"],
+    "recourse": ["--quick"],
     "size": ["--quick"],
     "syntax": ["--quick"],
     "stopping": ["--quick"],
