@@ -14,7 +14,7 @@ from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
 from isopt._solver.finish import Finish, Step
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.polyhedral.discarding import Discarding
+from isopt._solver.polyhedral.discarding import Discarding, is_coarse
 from isopt._solver.polyhedral.exact import Exact, whole_law
 from isopt._solver.polyhedral.replicated import Replicated
 from isopt._solver.polyhedral.replications import RATIO
@@ -28,6 +28,7 @@ FIRST_SET = 4  # times the search's usual batch
 DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
 CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
 RECEDING = 8  # steps down one slope: a search that may find the problem unbounded is left to it
+LATE = 0.1  # of the budget: with less left, no other finish can match the answer at hand
 PATIENCE = 4  # times the rows spent at the last look for a kink, before a search prompts another
 
 
@@ -81,7 +82,11 @@ def after_search(
     """The finish after a search whose batches had this size; None if the budget buys none."""
     chosen = last if isinstance(last, Chosen) else Chosen()
     past = chosen.finish if isinstance(chosen.finish, Smooth) else chosen.smooth
-    return _exact(run, chosen) or chosen.turned(Smooth.begin(run, incumbent, past, batch))
+    if exact := _exact(run, chosen):
+        return exact
+    if chosen.finish is None and is_coarse(run, incumbent, key):
+        return chosen.turned(Discarding())
+    return chosen.turned(Smooth.begin(run, incumbent, past, batch))
 
 
 def after_review(run: Run, step: Step, key: Key) -> Finish | None:
@@ -90,6 +95,8 @@ def after_review(run: Run, step: Step, key: Key) -> Finish | None:
     assert isinstance(chosen, Chosen)
     if isinstance(chosen.finish, Smooth):
         if step.event != "reviewed" or not chosen.finish.kinked or chosen.jumps >= 2:
+            return None
+        if budget.left(run) < LATE * budget.total(run):
             return None
         if is_stepped(run.program):
             return replace(chosen, jumps=2, searching=False).turned(Discarding())

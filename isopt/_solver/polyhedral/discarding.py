@@ -44,6 +44,7 @@ DETOURS: tuple[tuple[float | None, ...], ...] = (
 )
 REPEATS = 8  # of the full share at the end of each detour, at most
 SAMPLE_SHARE, MOST_ROWS = 1 / 64, 2**15  # of the rows left, for a set that stands for the law
+EDGE_ROWS = 64  # the draws nearest to a tail's edge, whose ties show its steps
 CHECKS = 8  # fresh sets that measure a decision, where the law is sampled
 CONFIDENCE = 0.95  # that each limit then holds, unless the user asks for another
 TIGHTENINGS, TIGHTER = 6, 0.9  # of the tails' shares, while those sets doubt a limit
@@ -87,6 +88,17 @@ class Discarding:
 
     def answer(self, run: Run, incumbent: Incumbent) -> Answer | None:
         return self.found
+
+
+def is_coarse(run: Run, incumbent: Incumbent, key: Key) -> bool:
+    """Whether the draws at the edge of a discrete law's tail take so few values that steps show."""
+    rows = budget.kept_rows(run, min(SAMPLE_SHARE * budget.left(run), 16 * EDGE_ROWS))
+    if not scenarios.is_stepped(run.program) or rows < 2 * EDGE_ROWS:
+        return False
+    pieces = _Kept(run, scenarios.sampled(run, incumbent, rows, key), incumbent, key)
+    distances = np.abs(pieces.counted(incumbent.point).excesses)
+    edges = (np.sort(distances[s.pieces])[:EDGE_ROWS] for s in pieces.spans if s.term.chance)
+    return any(np.unique(edge).size < edge.size / 2 for edge in edges)
 
 
 class _Kept(Pieces):
