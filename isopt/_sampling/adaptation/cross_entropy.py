@@ -53,6 +53,8 @@ def fit(
     mixture: Mixture | None, z: Array, log_ratio: Array, sizes: Array, rng: np.random.Generator
 ) -> Mixture | None:
     """The next mixture, or None where plain sampling does as well. Some size must be positive."""
+    if mixture is not None and len(mixture.modes) > MOST_MODES:
+        return mixture  # they were placed from outside, and no batch has the draws to move so many
     weights, potential = target_weights(log_ratio, sizes)
     if potential < LEAST_POTENTIAL:
         return None
@@ -128,7 +130,8 @@ def combine(mixture: Mixture | None, added: Mixture, share: float) -> Mixture:
     old = mixture or _law(added.modes[0].axes.shape[1])
     share = max(share, LEAST_MASS**0.5)
     masses = np.concatenate([(1 - share) * old.masses, share * added.masses])
-    both = _heaviest([*old.modes, *added.modes], masses)
+    most = MOST_MODES if len(old.modes) <= MOST_MODES else len(masses)
+    both = _heaviest([*old.modes, *added.modes], masses, most)
     return replace(old, modes=both.modes, masses=both.masses)
 
 
@@ -136,8 +139,8 @@ def _law(dimension: int) -> Mixture:
     return Mixture((Component.at(np.zeros(dimension)),), np.ones(1))
 
 
-def _heaviest(modes: list[Component], masses: Array) -> Mixture:
-    kept = [k for k in np.argsort(-masses)[:MOST_MODES] if masses[k] > LEAST_MASS]
+def _heaviest(modes: list[Component], masses: Array, most: int = MOST_MODES) -> Mixture:
+    kept = [k for k in np.argsort(-masses)[:most] if masses[k] > LEAST_MASS]
     return Mixture(tuple(modes[k] for k in kept), masses[kept] / masses[kept].sum())
 
 

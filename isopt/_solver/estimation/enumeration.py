@@ -9,6 +9,7 @@ import numpy as np
 
 from isopt._evaluation import budget
 from isopt._evaluation.program import Stream
+from isopt._evaluation.threads import is_native
 from isopt._sampling.blocks import Law, Table, target
 from isopt._solver.estimation.levels import Target
 from isopt._solver.estimation.nets import Replicate, figure
@@ -16,11 +17,12 @@ from isopt._solver.estimation.quantities import Oracles, Quantity, quantities
 from isopt._types import Array
 
 COMPLETE = 1e-20  # a law's list of atoms may leave out a far end, which a rarer tail would miss
+CUT = 1e-6  # and so would a mean that owes this share to such atoms
 
 
 def outcomes(stream: Stream) -> float:
     """How many rows it takes to enumerate a stream; infinite if none would do."""
-    if all(term.mean is not None for term in stream.terms):
+    if _is_known(stream):
         return 1
     if (tables := _tables(stream)) is None or any(term.noisy for term in stream.terms):
         return math.inf
@@ -28,11 +30,11 @@ def outcomes(stream: Stream) -> float:
 
 
 def affordable(oracles: Oracles) -> bool:
-    streams = oracles.run.program.streams
+    """It cannot stop halfway, so a deadline rules out all but a few calls of a user's function."""
+    run, streams = oracles.run, oracles.run.program.streams
     held = sum(outcomes(stream) * stream.entries[-1].stop for stream in streams)
-    return held <= budget.KEPT_ENTRIES and max(map(outcomes, streams)) <= budget.allowed(
-        oracles.run
-    )
+    rows = budget.allowed(run) if all(map(is_native, streams)) else budget.left(run)
+    return held <= budget.KEPT_ENTRIES and max(map(outcomes, streams)) <= rows
 
 
 def enumerated(oracles: Oracles) -> tuple[Replicate, tuple[Target, ...]] | None:
@@ -58,13 +60,17 @@ def enumerated(oracles: Oracles) -> tuple[Replicate, tuple[Target, ...]] | None:
     return Replicate(rows, *map(np.array, zip(*figures, strict=True))), tuple(targets)
 
 
+def _is_known(stream: Stream) -> bool:
+    return all(term.mean is not None for term in stream.terms)
+
+
 def _is_rare(quantity: Quantity, losses: Array, weights: Array, value: float) -> bool:
     if quantity.known or weights.min() > COMPLETE:
         return False
     if quantity.kind == "probability":
         return value < COMPLETE
     sizes = weights * np.abs(losses)
-    return quantity.probability < COMPLETE or sizes[weights < COMPLETE].sum() >= sizes.sum() / 1e6
+    return quantity.probability < COMPLETE or sizes[weights < COMPLETE].sum() >= CUT * sizes.sum()
 
 
 def _tables(stream: Stream) -> list[Sequence[Table]] | None:
@@ -76,11 +82,7 @@ def _tables(stream: Stream) -> list[Sequence[Table]] | None:
 
 def _chunks(stream: Stream, size: int) -> Iterator[tuple[tuple[Array, ...], Array]]:
     """Every outcome of the stream, with its probability."""
-    if (
-        (tables := _tables(stream)) is None
-        or outcomes(stream) == 1
-        and stream.terms[0].mean is not None
-    ):
+    if _is_known(stream) or (tables := _tables(stream)) is None:  # any one draw will do
         yield tuple(np.zeros((1, *block.shape)) for block in stream.blocks), np.ones(1)
         return
     count = int(outcomes(stream))

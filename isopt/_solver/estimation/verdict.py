@@ -54,39 +54,28 @@ def answer(
     slopes, failed = np.r_[program.exact.linear, program.weights], []
     families = any(isinstance(block, Chosen) for own in program.blocks for block in own)
     for index, moments in enumerate(tally.moments):
-        quantity, target = listed[index], targets[index]
+        quantity, target, sampler = listed[index], targets[index], samplers[listed[index].stream]
         move = np.zeros(centre.size)
         move[quantity.threshold if quantity.kind == "quantile" else point.size + index] = 1.0
-        if quantity.known:
-            continue
-        if not moments.carriers:
-            bound = UNSEEN / max(
-                tally.rows * _law_share(program.blocks[quantity.stream], samplers[quantity.stream]),
-                UNSEEN,
-            )
-            if quantity.kind == "probability":
-                others.append(target.side * bound * move)
-            failed.append(_unreached(quantity, target, bound))
-            continue
-        # Nets can agree by chance, but they resolve no less than one draw's share of the whole.
-        unit, seen = target.unit(quantity), _norm(deviations @ move)
-        least = unit * moments.second / moments.first / moments.rows
-        least *= tally.replicates[-1].resolution
-        if any(replicate.atoms[index] for replicate in tally.replicates):
-            least = 0.0
-        error = max(seen, least)
-        wider = float(np.hypot(error, unit * missed))
-        added = wider * np.sqrt(1 - (seen / wider) ** 2) if wider else 0.0
-        deviations = np.vstack([deviations, added * move])
-        tolerated = max(error / unit if unit else 0.0, SLIGHT / np.sqrt(moments.rows))
-        failed += checks.missed_region(missed / tolerated, families)
-        failed += _divergent(quantity, samplers[quantity.stream])
-        failed += checks.heavy_tail("values", [moments], families)
-        failed += (
-            checks.few_draws(moments.effective, 0, families)
-            if target.arrived
-            else [_unreached(quantity, target, np.nan)]
-        )
+        if moments.carriers:
+            # Nets can agree by chance, but they resolve no less than one draw's share of the whole.
+            atom = any(replicate.atoms[index] for replicate in tally.replicates)
+            least = tally.replicates[-1].resolution * moments.second / moments.first / moments.rows
+            unit = target.unit(quantity)
+            seen = _norm(deviations @ move) / unit if unit else 0.0
+            error = max(seen, 0.0 if atom else least)
+            added = unit * np.sqrt(error**2 - seen**2 + missed**2)
+            deviations = np.vstack([deviations, added * move])
+            tolerated = max(error, SLIGHT / np.sqrt(moments.rows))
+            failed += checks.missed_region(missed / tolerated, families)
+            failed += _short_of_tail(quantity, target) + _divergent(quantity, sampler)
+            failed += checks.heavy_tail("values", [moments], families)
+            failed += checks.few_draws(moments.effective, 0, families)
+        elif not quantity.known:
+            plain = tally.rows * _law_share(program.blocks[quantity.stream], sampler)
+            bound = UNSEEN / max(plain, UNSEEN)
+            others += [target.side * bound * move] * (quantity.kind == "probability")
+            failed += _unreached(quantity, target, bound)
 
     shares, count = tally.shares, len(deviations)
     moves = np.array(others).reshape(-1, centre.size)
@@ -100,12 +89,13 @@ def answer(
         others=moves,
     )
     half = stats.t.isf((1 - LEVEL) / 2, errors.freedom) * _norm(errors.objective)
+    effective = (moments.effective for moments in tally.moments if moments.carriers)
     return replace(
         blank,
         errors=errors,
         gap=float(max(half, np.abs(moves @ slopes).max(initial=0.0))),
         variance_reduction=np.inf if exact else checks.variance_reduction(tally.moments),
-        effective_samples=np.nan if exact else min(m.effective for m in tally.moments),
+        effective_samples=np.nan if exact else min(effective, default=0.0),
         failed_checks=tuple(dict.fromkeys(failed)),
     )
 
@@ -160,21 +150,28 @@ def _divergent(quantity: Quantity, sampler: Sampler) -> list[str]:
     ]
 
 
-def _unreached(quantity: Quantity, target: Target, bound: float) -> str:
-    if quantity.kind == "mean" and not np.isnan(bound):
-        return (
-            f"Every draw of {quantity.name} had the same value. Any other "
-            "is impossible, or too rare to be found. If you expect one, raise `samples`."
-        )
-    if quantity.kind != "probability" or np.isnan(bound):
-        return (
-            f"The sampler did not reach the draws that decide {quantity.name}, so the estimate "
-            "may be far off. Raise `samples`, and check that the quantity is finite."
-        )
+def _short_of_tail(quantity: Quantity, target: Target) -> list[str]:
+    """A quantile's sizes are those of the level that was reached, so their checks cannot tell."""
+    if target.arrived or quantity.kind in ("mean", "probability"):
+        return []
+    return [
+        f"The sampler did not reach the tail that decides {quantity.name}, so the estimate may be "
+        "far off. Raise `samples`."
+    ]
+
+
+def _unreached(quantity: Quantity, target: Target, bound: float) -> list[str]:
+    if quantity.kind == "mean":
+        return [
+            f"Every draw of {quantity.name} had the same value. Any other is impossible, or too "
+            "rare to be found. If you expect one, raise `samples`."
+        ]
+    if quantity.kind != "probability":
+        return _short_of_tail(quantity, replace(target, arrived=False))
     never = "No draw reached" if target.side > 0 else "No draw fell outside"
-    return (
+    return [
         f"{never} the event in {quantity.name}. That is impossible, or too rare or too thin to be "
-        f"found: its probability is below {bound:.2g}, at 95% confidence. Check the event, or raise "
-        "`samples`. A function that measures the distance to the event leads there far sooner than "
-        "a flag of 0 or 1."
-    )
+        f"found: its probability is below {bound:.2g}, at 95% confidence. Check the event, or "
+        "raise `samples`. A function that measures the distance to the event leads there far "
+        "sooner than a flag of 0 or 1."
+    ]
