@@ -15,7 +15,7 @@ import numpy as np
 from isopt._sampling.adaptation.clusters import normalise
 from isopt._sampling.adaptation.modes import assemble, shrink, temper
 from isopt._sampling.mixture import Component, Mixture, Stack, log_sum_exp, stretch
-from isopt._types import Array
+from isopt._types import Array, Index
 
 LEAST_DRAWS = 12  # that matter, for each component of a fit
 MOST_DRAWS = 2048  # more add little to a fit, and are thinned
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     weights: Array  # under the ideal density
     log_sizes: Array
 
-    def take(self, index: Array | slice) -> Sample:
+    def take(self, index: Index) -> Sample:
         return Sample(self.z[:, index], self.weights[index], self.log_sizes[index])
 
     def loss(self, mixture: Mixture) -> float:
@@ -139,7 +139,7 @@ def _component(mean: Array, variances: Array, axes: Array | None, draws: float) 
     frame = np.eye(dimension) if axes is None else axes
     spreads = np.sqrt(np.where(own, variances, rest))
     mean = (spreads * shrink(frame @ mean / spreads, 1 / draws)) @ frame
-    widening = MARGIN ** (2 / np.sqrt(max(np.count_nonzero(spreads < 1), 1)))
+    widening = MARGIN ** (2 / np.sqrt(max(int(np.sum(spreads < 1)), 1)))
     variances = np.append(variances[own], rest)
     variances = np.where(variances < 1, np.minimum(widening * variances, 1.0), variances)
     return assemble(mean, frame[own], variances[:-1], variances[-1])

@@ -57,7 +57,7 @@ def enumerated(oracles: Oracles) -> tuple[Replicate, tuple[Target, ...]] | None:
         cut = any(isinstance(target(block), Law) for block in program.blocks[quantity.stream])
         if cut and _is_rare(quantity, losses, weights, figures[-1][1]):
             return None
-    return Replicate(rows, *map(np.array, zip(*figures, strict=True))), tuple(targets)
+    return Replicate.of(rows, figures), tuple(targets)
 
 
 def _is_known(stream: Stream) -> bool:

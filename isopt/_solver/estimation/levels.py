@@ -86,7 +86,7 @@ def _tail(quantity: Quantity, old: Target, losses: Array, weights: Array, elite:
     # Of an atom, the draws beyond it lead further, unless they are too few and the atom is rare.
     beyond, at = np.count_nonzero(losses > level), np.count_nonzero(losses == level)
     held = beyond < elite / 4 and at < len(losses) / 2 and not old.stalls
-    spread = float(np.maximum(losses - level, 0).sum()) / max(beyond, 1)
+    spread = float(np.maximum(losses - level, 0).sum()) / max(int(beyond), 1)
     return Target(level, target.side, float(held), spread)
 
 

@@ -35,6 +35,11 @@ class Replicate:
     atoms: Mask  # the levels that are atoms of their laws
     resolution: float = 1.0  # its least error, in shares of one draw
 
+    @classmethod
+    def of(cls, rows: int, figures: Sequence[tuple[float, float, bool]]) -> Replicate:
+        levels, values, atoms = map(np.array, zip(*figures, strict=True))
+        return cls(rows, levels, values, atoms)
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
@@ -84,7 +89,7 @@ def measured(
         own_losses, ratio = losses[quantity.stream][quantity.place], ratios[quantity.stream]
         figures.append(figure(quantity, target, own_losses, ratio / net.rows))
         moments.append(moments_of(target.own(quantity).sizes(quantity, own_losses), ratio))
-    return Replicate(net.rows, *map(np.array, zip(*figures, strict=True))), moments
+    return Replicate.of(net.rows, figures), moments
 
 
 def figure(

@@ -80,7 +80,7 @@ def answer(
     shares, count = tally.shares, len(deviations)
     moves = np.array(others).reshape(-1, centre.size)
     errors = Errors(
-        freedom=max(1 / (shares @ shares) - 1, 1.0),
+        freedom=max(1 / float(shares @ shares) - 1, 1.0),
         point=deviations[:, : point.size],
         multipliers=np.zeros((count, 0)),
         terms=deviations[:, point.size :],
