@@ -26,7 +26,7 @@ EFFORT = 0.6  # of the rows that are left: after a failure, sampling still has e
 UTMOST = 0.9  # of them, for a table so long that it takes this to buy enough passes
 LEAST_PASSES = 7  # that the effort must buy: few descents take less
 SMOOTH_PASSES = 16  # and those of a smooth loss, beside one for each free direction
-CURVED_WORK = 2e8  # of the master, where cuts must follow curves: sampling is then no slower
+CURVED_WORK = 2e9  # of the master, where cuts must follow curves: sampling is then no slower
 MOST_NUMBERS = 2**24  # in the slopes of one pass: 130 MB
 MOST_LISTED = 2**17  # rows of a product of laws; beyond this, a sample is as good and quicker
 

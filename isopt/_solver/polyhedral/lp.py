@@ -41,6 +41,7 @@ class LinearProgram:
         self._lower = np.zeros(0)
         self.costs = np.zeros(0)
         self._capped: int | None = None  # which of the lasting rows holds the objective
+        self.idle = self._cut = False  # new cuts have left the last solution where it was
         self.work = 0.0  # pivots, each counted by the program's entries
 
     def add_columns(self, costs: Array, lower: float, entries: Array | None = None) -> Index:
@@ -67,7 +68,7 @@ class LinearProgram:
         if status == highspy.HighsStatus.kError:
             raise Inexact
         self._ages = np.append(self._ages, np.full(lower.size, 0.0 if cuts else -np.inf))
-        self._lower = np.append(self._lower, lower)
+        self._lower, self._cut = np.append(self._lower, lower), self._cut or cuts
 
     def bound(self, columns: Index, lower: Array, upper: Array) -> None:
         self._highs.changeColsBounds(columns.size, columns.astype(np.int32), lower, upper)
@@ -90,13 +91,14 @@ class LinearProgram:
             for side in "primal", "dual":
                 highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
             highs.run()
-            self.work += (1 + highs.getInfo().simplex_iteration_count) * self._entries()
+            pivots = highs.getInfo().simplex_iteration_count
+            self.work += (1 + pivots) * self._entries()
             if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 break
             highs.clearSolver()
         else:
             raise Inexact
-        found = highs.getSolution()
+        found, self.idle, self._cut = highs.getSolution(), self._cut and not pivots, False
         self.values, self.reduced = np.array(found.col_value), np.array(found.col_dual)
         self.duals, self.objective = np.array(found.row_dual), highs.getObjectiveValue()
         if ageing:

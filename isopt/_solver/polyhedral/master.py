@@ -110,7 +110,7 @@ class Master:
         """
         pieces, held = self.pieces, self.lp.values * self._units
         short = self.pieces.curves.values(point) - self._curved - held[self._curves]
-        lacking = short > TOLERANCE * self._units[self._curves] / max(short.size, 1)
+        lacking = short > TOLERANCE * self._units[self._curves]
         self._tangents(point, lacking)
 
         rises = values - heights[self._base]

@@ -15,9 +15,7 @@ SPARE = 10.0  # times the probes' reach, which is then an interval's half-width
 ASKEW = 1e-6  # of a ray's largest entry: a smaller one is round-off
 WIDENINGS, WIDER = 3, 64.0  # of the box, after which the set is taken to have no end
 REFINEMENTS = 30  # of the master for one end, at most; any end that it gives is an outer bound
-SMALL_WORK = (
-    1e8  # of the master, about a second: the ends may take this, and as much as the descent
-)
+SMALL_WORK = 5e8  # of the master, about a second: the ends get this, and as much as the descent
 
 
 class OptimalSet(NamedTuple):

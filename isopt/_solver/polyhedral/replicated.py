@@ -37,7 +37,8 @@ LOOSE = 0.25  # of a replication's fall: a gap that is left open, and counted in
 FINE = 0.01  # of the gap that sampling leaves: the candidate's own
 EFFORT = 0.65  # of the rows that are left, at most, for the candidate
 MOST_NUMBERS = 2**21  # in the slopes of one pass, as the bundle keeps those of many
-TRIAL = (24, 2e8)  # the passes and the linear programs' work that a trial may take
+JAMMED = 0.25  # of its size: a point that cuts move so far was held by a kink on the way
+TRIAL = (24, 5e8)  # the passes and the linear programs' work that a trial may take
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ class Replicated:
         descent.descend(self.tol, 0.0 if self.tol else FINE**2)
         descent.polish()
         candidate = solved(descent)
-        if self.trial and not candidate.kinked:
+        if self.trial and not (candidate.kinked or candidate.reach > JAMMED):
             return Step(incumbent, self, "lost")
         moved = incumbent.at(run, candidate.point)
         pace = descent.spent / max(time.monotonic() - began, 1e-9) if run.deadline < np.inf else 0.0

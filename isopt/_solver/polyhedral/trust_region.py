@@ -99,6 +99,8 @@ class Descent:
             enough = max(tol, share * fallen, self.resolution)
             self.vertex = vertex = self._lowest(merit, enough)
             fall = merit - vertex.bound
+            if self.master.lp.idle:  # its tolerances hide what is left
+                enough = max(enough, MET / TOLERANCE * self.resolution)
             if fall > enough and self.can_read and self._step(vertex, merit):
                 continue
             if vertex.pressed.any():  # the bound holds only within the box
@@ -181,11 +183,11 @@ class Descent:
         )
 
     def _lowest(self, merit: float, enough: float) -> Vertex:
-        for _ in range(REFINEMENTS):
+        for turn in range(REFINEMENTS):
             vertex = self.master.lowest(self.centre.point, self.box)
             fall, exact = merit - vertex.bound, self._exact and not vertex.pressed.any()
             room = max(enough / 2, 0.0 if exact else SLOPPY * fall)
-            if fall <= enough or not self.can_read:
+            if fall <= enough or not self.can_read or (turn and self.master.lp.idle):
                 break
             if not self.refined(vertex.point, vertex.bound + room):
                 break
@@ -203,12 +205,15 @@ class Descent:
             self._resize(self.radius / GROWTH)
             return True
         gained = merit - self.merit(point, found.values)
+        # Along a ridge one side holds back the whole step, and the others would in turn.
+        used = np.minimum(np.abs(point - self.centre.point) / self.box, 1.0) * vertex.pressed.any()
+        used[vertex.pressed] = 1.0
         if gained > 0:
             self.move(found)
         if self._exact:
-            self._resize(self.radius * np.where(vertex.pressed, GROWTH**2, 1.0))
+            self._resize(self.radius * np.maximum(GROWTH**2 * used, 1.0))
         elif gained > promised / 2:
-            self._resize(self.radius * np.where(vertex.pressed, GROWTH, 1.0))
+            self._resize(self.radius * np.maximum(GROWTH * used, 1.0))
         elif gained < -promised:
             self._resize(self.radius / min(GROWTH, 1 - gained / promised / 2))
         return gained > 0 or not self._exact
