@@ -12,6 +12,7 @@ from benchmarks.problems import forms
 TAIL = 1e-3
 SPREADS = forms.density(stats.norm.isf(TAIL)) / TAIL  # a standard normal's CVaR
 CERTAIN = 1e-12  # relative: how near the optimum the reference is proved to be
+POLISHES = 40  # Newton steps, each of which may mend the face
 CHUNK = 10_000  # scenarios drawn at once, so that the work stays in the cache
 
 
@@ -98,11 +99,18 @@ class Market:
         cp.Problem(cp.Minimize(risk), rules).solve(cp.CLARABEL, tol_gap_rel=CERTAIN)
         low, high = (rule.dual_value > -rule.expr.value * self.assets**2 for rule in rules[1:])
         w, free = np.select([low, high], [0, self.cap], w.value), ~(low | high)
-        for _ in range(5):
+        for _ in range(POLISHES):
             slope, hessian = self.derivatives(w, free)
             system = np.pad(hessian, (0, 1), constant_values=1)
             system[-1, -1] = 0
-            w[free] += np.linalg.solve(system, np.append(-slope[free], 1 - w.sum()))[:-1]
+            *move, price = np.linalg.solve(system, np.append(-slope[free], 1 - w.sum()))
+            w[free] += move
+            inward = (self.derivatives(w, free)[0] + price) * np.where(w > 0, 1, -1) * ~free
+            if np.any((w < 0) | (w > self.cap)):
+                free &= (w > 0) & (w < self.cap)
+                w = w.clip(0, self.cap)
+            elif inward.max() > 0:
+                free[inward.argmax()] = True
         w = self.project(w)
         slope = self.derivatives(w, free)[0]
         vertex = np.clip(1 - self.cap * np.arange(self.assets), 0, self.cap)

@@ -22,7 +22,7 @@ from isopt._solver.smooth.replications import Replications
 from isopt._types import Array, Mask
 
 # Free directions, and those times the columns, up to which the Hessian on them is a dense matrix.
-LARGEST_FACE, LARGEST_BASIS = 2000, 2**23
+LARGEST_FACE, LARGEST_BASIS = 2000, 6_000_000
 SUBSPACE = 64  # about as many directions as an epoch's errors and its path span
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius

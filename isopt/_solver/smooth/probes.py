@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from isopt._evaluation import budget
@@ -21,7 +23,6 @@ PLAIN = 2.0  # the factor that does so at a plain kink
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 PILOT_EFFECTIVE = 128  # effective draws in a pilot, which tell its share to about a fifth
 SATURATED = 0.65  # a share that calls for a smaller radius
-LUCK = 2.0  # a share by weight that is this many times the share by count is a few heavy draws
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
 LEAST_EFFECTIVE = 8  # with fewer a pilot says nothing
 
@@ -35,7 +36,7 @@ class FaceBasis:
     def __init__(
         self, run: Run, centre: Array, firm: Mask, metric: Metric, span: Array | None = None
     ) -> None:
-        self._stated, self.centre = run.stated.program.theta, centre
+        self._run, self._firm, self.centre = run, firm, centre
         basis = run.program.theta.null_space(firm, metric.scale) if span is None else span
         values, vectors = np.linalg.eigh(basis.T @ (metric @ basis))
         basis = basis @ vectors / np.sqrt(np.maximum(values, metric_fit.RIDGE**2))
@@ -46,16 +47,21 @@ class FaceBasis:
             values, vectors = np.linalg.eigh(part.T @ (metric @ part))
             basis, self.curved = basis @ vectors[:, ::-1], int(np.sum(values > NIL))
         self.basis, self.dual = basis, metric @ basis
-        self.rows, slack = rows_about(run, centre, firm, basis)
-        self.slack = np.maximum(slack, 0.0)
-        self.slack[run.stated.program.theta.b.size :] = np.inf  # a probe may cross a limit
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Array]:
+        rows, slack = rows_about(self._run, self.centre, self._firm, self.basis)
+        slack = np.maximum(slack, 0.0)
+        slack[self._run.stated.program.theta.b.size :] = np.inf  # a probe may cross a limit
+        loose = rows.any(axis=1)
+        return rows[loose], slack[loose]
 
     def ends(self, direction: Array) -> tuple[Array, Array]:
         """The feasible points nearest to centre - direction and centre + direction."""
         target = np.zeros(self.basis.shape[1])
         target[: self.curved] = direction
-        low, high = (nearest(end, self.rows, self.slack)[0] for end in (-target, target))
-        clip = self._stated.clip
+        low, high = (nearest(end, *self._sides)[0] for end in (-target, target))
+        clip = self._run.stated.program.theta.clip
         return clip(self.centre + self.basis @ low), clip(self.centre + self.basis @ high)
 
 
@@ -143,6 +149,4 @@ def _changed_share(
         np.minimum(size, jump) ** 2 / jump for end in (low, high) for size in end.sizes(importance)
     ]
     whole = batch.weighted(large[: len(jumps)]) + batch.weighted(large[len(jumps) :])
-    share = 2 * changed.sum() / max(whole.sum(), 2 * changed.sum())
-    counted = weighting.effective(changed) / max(weighting.effective(whole), 1.0)
-    return float(min(share, LUCK * counted))
+    return float(2 * changed.sum() / max(whole.sum(), 2 * changed.sum()))

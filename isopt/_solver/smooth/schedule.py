@@ -37,7 +37,7 @@ def next_rows(run: Run, incumbent: Incumbent, last: Review) -> float:
     """The rows for a new epoch after that one."""
     left, answer = available(run, incumbent), last.estimate
     if last.unsettled:
-        wanted = RETRY_GROWTH * last.rows
+        wanted = max(RETRY_GROWTH * last.rows, review.cost(run, incumbent, last.rows))
     elif run.tol is not None:
         shortfall = np.inf if answer is None or last.failed_checks else answer.answer.gap / run.tol
         wanted = last.rows * min(shortfall, TOL_GROWTH)
