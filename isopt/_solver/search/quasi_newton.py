@@ -73,7 +73,9 @@ def separable(
     y[:sampled] += change.mean
     # Draws cross their kinks as a Poisson process, so a step that few could cross teaches little.
     old, prior = metric.full_diagonal(), np.zeros_like(y)
-    prior[:sampled] = PRIOR * np.where(change.mean != 0, _jumps(batch, change), _jumps(batch, here))
+    changed, carriers = (np.count_nonzero(np.vstack(e.rests), axis=0) for e in (change, here))
+    missed = np.where(changed < carriers / 2, _jumps(batch, here), 0.0)
+    prior[:sampled] = PRIOR * np.maximum(_jumps(batch, change), missed)
     length = np.abs(step) + prior / old
     seen = np.divide(np.abs(y) + prior, length, out=old / stride, where=step != 0)
     least = old / np.where(prior > 0, max(stride, 1.0), stride) / UNSEEN

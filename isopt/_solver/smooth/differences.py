@@ -108,6 +108,9 @@ class Differences:
         self.middles[index, :sampled] = low.mean + change.mean / 2
         self._rises[index], self._squares[index] = rise(batch, change, self._even(index))
         self._separable[index] = is_separable(change)
+        if self._separable[index]:  # a draw then tells of each coordinate apart
+            weights, step = np.concatenate(batch.weights), self._even(index)[:sampled]
+            self._squares[index] = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
         measure = self._basis[:sampled] * self._lengths
         return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 

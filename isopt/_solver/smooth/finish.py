@@ -10,6 +10,7 @@ from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
+from isopt._solver.dual_averaging import Iterate
 from isopt._solver.finish import Step
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits import windows
@@ -110,7 +111,9 @@ class Smooth:
         if last.unreached:  # more steps would hide that the earlier ones missed something
             renew = renew or bool(last.failed_checks)
         elif not renew and (more := schedule.more_steps(run, incumbent, self.epoch)):
-            longer = replace(self.epoch, steps=len(self.epoch.records) + more)
+            # The sum of the past steps means nothing in the metric that the review has left.
+            theta = Iterate.at(self.epoch.theta.point, self.epoch.theta.active)
+            longer = replace(self.epoch, steps=len(self.epoch.records) + more, theta=theta)
             return Step(incumbent, replace(self, epoch=longer, reviewed=False))
         after = self._restarted(run, incumbent, rows) if renew or rows > last.rows else None
         return Step(incumbent, after or self, "moved" if after else "done")

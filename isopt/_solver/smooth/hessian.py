@@ -49,6 +49,7 @@ class HessianModel:
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
     natural: Array  # the change of gradient that probes aim for; zero with no noise
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
+    jumps: Array  # of each sampled column's slope, where that is all of its noise
     crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
     precision: float = np.inf  # and the independent ones that they are worth
     convex: bool = True
@@ -89,11 +90,13 @@ def measure(
     run, key = batch.run, (*batch.key, 0)
     free = run.program.theta.size - int(firm.sum())
     large = is_large(run, free)
-    span = _span(run, epoch, firm, incumbent.metric) if large else None
+    jumps = _jumps(batch, evaluation, epoch)
+    span = _span(run, epoch, jumps, firm, incumbent.metric) if large else None
     face = FaceBasis(run, evaluation.point, firm, incumbent.metric, span)
     count, size = face.curved, face.basis.shape[1]
     image, (axes, natural) = np.zeros_like(face.basis), np.zeros((2, size, count))
-    straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, np.zeros((0, size)))
+    middles = np.zeros((0, size))
+    straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, middles, jumps)
     if count == 0:
         return straight
     usual, least = _scales(batch, evaluation, incumbent, face, epoch)
@@ -123,10 +126,21 @@ def measure(
     )
 
 
-def _span(run: Run, epoch: Epoch, firm: Mask, metric: Metric) -> Array:
+def _jumps(batch: Batch, evaluation: Evaluation, epoch: Epoch) -> Array:
+    """The range of each slope that takes few values, in the streams that are sampled plainly."""
+    jumps = np.zeros(evaluation.mean.size)
+    for raw, draws in zip(evaluation.raw, batch.draws, strict=True):
+        if not draws.log_ratio.any() and (epoch.bands is None or not epoch.bands.any()):
+            low, high = raw.min(axis=0), raw.max(axis=0)
+            repeats = np.minimum(np.sum(raw == low, axis=0), np.sum(raw == high, axis=0))
+            jumps = np.maximum(jumps, (high - low) * (repeats > 1))
+    return jumps
+
+
+def _span(run: Run, epoch: Epoch, jumps: Array, firm: Mask, metric: Metric) -> Array:
     """Columns along the face: the metric's step, each net's share, the path and the factors."""
     found, face = Replications(run, epoch), run.theta.face(firm, metric)
-    gradients = found.gradients(run)
+    gradients = found.gradients(run) + found.dither(jumps)
     mean = gradients.mean(axis=0)
     step = run.theta.minimise(mean, found.centre, metric).point - found.centre
     moves = np.column_stack(

@@ -48,7 +48,7 @@ class Newton:
         self.found = found.gradients(run)
         self.gradient = self.found.mean(axis=0)
         foretold = self.offsets @ curvature.dual @ curvature.image.T
-        self.noise = weighting.replicates(self.found - foretold)
+        self.noise = weighting.replicates(self.found - foretold + found.dither(curvature.jumps))
         self.freedom = 1 / (1 / (len(self.noise) - 1) + 2 / max(curvature.precision, 1.0))
         self.decisive = -special.stdtrit(self.freedom, RISK)
 

@@ -15,6 +15,7 @@ from isopt._projection.metric import Metric
 from isopt._projection.nearest import nearest
 from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.search.quasi_newton import is_separable
 from isopt._types import Array, Mask
 
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
@@ -144,6 +145,10 @@ def _changed_share(
     if not changed.any():
         still = not any(rest.any() for rest in low.rests)
         return None if still and batch.run.program.exact.curved else 0.0
+    if is_separable(change):  # each coordinate can then change that share of its own draws
+        moved, *ends = (np.count_nonzero(np.vstack(e.rests), axis=0) for e in (change, low, high))
+        if np.count_nonzero(moved) > 1:
+            return float(moved.sum() / max(np.sum(ends) / 2, moved.sum()))
     jump = changed @ np.concatenate(jumps) / changed.sum()
     large = [
         np.minimum(size, jump) ** 2 / jump for end in (low, high) for size in end.sizes(importance)

@@ -38,6 +38,7 @@ class Replications:
 
     def __init__(self, run: Run, epoch: Epoch, pinned: Mask | None = None) -> None:
         program, self.centre, records = run.program, epoch.average, epoch.kept
+        self._rows = epoch.rows
         self.points = [record.point for record in records]
         self.offsets = np.repeat(np.array(self.points) - self.centre, NETS, axis=0)
         values, self._gradients = _entries(run.program, records)
@@ -64,6 +65,16 @@ class Replications:
         total = np.repeat([run.program.exact.gradient(x) for x in self.points], NETS, axis=0)
         total[:, : run.program.sampled] += run.program.weights @ self._gradients
         return total
+
+    def dither(self, jumps: Array) -> Array:
+        """Noise for the nets' gradients that is worth one draw's jump in each, and has no mean.
+
+        A net's count of the draws beyond an edge has two values, and all nets may show the same.
+        """
+        count, rng = len(self.offsets), np.random.default_rng(0)
+        signs = np.kron(rng.choice([-1, 1], (count // NETS, jumps.size)), [[1], [-1]])
+        noise = signs * jumps * (UNSEEN / self._rows / np.sqrt(count))
+        return np.pad(noise, ((0, 0), (0, self.centre.size - jumps.size)))
 
     def terms(self, point: Array) -> Array:
         return self.values + self.slopes @ (point - self.centre)
