@@ -78,9 +78,7 @@ class Newton:
         self.axes = self.free(curvature.axes.T @ vectors * roots)  # the probes', as rows
 
         self.length = float(np.linalg.norm(self.radii(self.move)))
-        whole = (
-            self.length if sides is None else np.linalg.norm(curvature.radii(self.turn @ self.move))
-        )
+        whole = np.linalg.norm(curvature.radii(self.turn @ self.move))  # flat directions too
         self.too_far = bool(max(self.length, whole) > RADII)
         if self.too_far:
             self.move = self.move * (RADII / max(self.length, whole))

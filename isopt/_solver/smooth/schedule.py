@@ -17,6 +17,7 @@ MOST_STEPS = 256  # which keeps the records small
 LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is often seen and saved
 GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
 TELLING = 0.5  # of the rows that good probes take: a shorter epoch does not pay for its review
+AMPLE = 100.0  # shortest epochs: a budget of more pays for a first review in any case
 LEAST_GROWTH = 2.0  # below which more steps of the same epoch do better than a new one
 TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
 RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buys many more
@@ -28,7 +29,7 @@ def first_rows(run: Run, incumbent: Incumbent, batch: int) -> float:
     least, left = NETS * LEAST_STEPS * batch, available(run, incumbent)
     if run.tol is not None:
         return min(max(least, incumbent.epoch or 0.0), left)
-    shortest = TELLING * review.telling_rows(run, incumbent)
+    shortest = min(TELLING * review.telling_rows(run, incumbent), max(left, AMPLE * least) / GROWTH)
     wanted = min(_toward_end(left, 2 * least), left / GROWTH)
     return _or_all(left, max(wanted, shortest))
 
