@@ -1,4 +1,4 @@
-"""What `Problem.solve` returns."""
+"""What `Problem.solve` and `estimate` return."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """The answer of one solve, with its error bars and the constraints that bind.
+    """The answer of one solve or estimate, with its error bars and the constraints that bind.
 
     A result never changes, whatever then happens to the problem, its variables or its parameters.
     `print(result)` gives a summary that fits one screen, and a notebook shows it as a table.
@@ -70,13 +70,14 @@ class Result:
     def gap(self) -> float:
         """A 95% upper bound on the optimality gap, in the objective's units.
 
-        It is infinite until the run knows one, and NaN for a method that cannot know one.
+        It is infinite until the run knows one, and NaN for a method that cannot know one. For
+        `isopt.estimate` it is the half-width of the 95% interval.
         """
         return float(self._outcome.gap)
 
     @property
     def samples(self) -> int:
-        """The number of rows that the gradient oracle was asked for."""
+        """The number of rows that the oracles were asked for, differences included."""
         return int(self._outcome.samples)
 
     @property

@@ -13,6 +13,7 @@ from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._sampling import weighting
 from isopt._sampling.adaptation.cross_entropy import POOR
+from isopt._sampling.adaptation.exploration import WORTH_ADDING
 from isopt._solver import pilot
 from isopt._solver.estimation import levels
 from isopt._solver.estimation.nets import Tally
@@ -92,6 +93,9 @@ def search(run: Run, state: State, key: Key) -> State:
     error, rng = reach / max(budget.left(short), 1), np.random.default_rng(key)
     new, missed = pilot.explored(batch, old, seen, size_of, error, reach, rng)
     changed = new.samplers != old.samplers or new.mu is not old.mu
+    if not (changed or old.mu.size) and missed * reach < WORTH_ADDING:
+        # It got no mode because it adds so little to the second moment, which bounds its noise.
+        missed = min(missed, (WORTH_ADDING / max(budget.left(short), 1)) ** 0.5)
     state = replace(state, incumbent=new, searches=state.searches + 1, missed=missed * arrived)
     if changed:  # earlier nets never saw what was found
         targets = tuple(replace(target, stalls=0) for target in state.targets)

@@ -23,7 +23,7 @@ from isopt._types import Array
 
 LEVEL = 0.95  # of the interval whose half-width `tol` bounds
 UNSEEN = 3.0  # hits that are expected, at most, where none came: the rule of three
-SLIGHT = 0.25  # over the root of the rows: missed mass that a search thinks not worth a component
+SLIGHT = 0.25  # over the root of the rows: missed mass that wider intervals always make up for
 FAR = 0.75  # of the largest score: a tail of 1e-170
 
 TOO_SHORT = (
