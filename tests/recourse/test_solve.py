@@ -120,6 +120,14 @@ def test_outages_that_are_rare_together_set_the_plan():
     assert result.value == pytest.approx(least, rel=3e-3)
 
 
+def test_capacities_in_series_grow_together():
+    x, sold, demand = cp.Variable(4, nonneg=True), cp.Variable(), isopt.Random(stats.uniform(0, 10))
+    later = partial_optimize(cp.Problem(cp.Maximize(sold), [sold <= x, sold <= demand]), [sold])
+    profit = isopt.mean(later) - np.array([0.02, 0.04, 0.06, 0.08]) @ x
+    assert isopt.Problem(cp.Maximize(profit)).solve(seed=0, samples=100_000).status == "optimal"
+    assert x.value == pytest.approx(8, abs=0.05)
+
+
 def test_many_rare_events_keep_their_law_and_their_places():
     chances, weights = np.linspace(0.01, 0.1, 12), np.arange(12.0)
     down, load = isopt.Random(stats.bernoulli(chances)), isopt.Random(stats.uniform())
