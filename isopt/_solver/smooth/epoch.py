@@ -26,11 +26,10 @@ from isopt._types import Array, Mask
 STEP, DECAY = 0.5, 0.55  # stable in a metric that is four times too soft; the paper's decay
 BOLD = 0.85  # over the step's age: the start's error then leaves the average at once
 NETS = 2  # in a step: their difference is sampling noise alone
-TRUST = 3.0  # no move is longer than this many usual ones
 OVERSHOOT = 8.0  # a slope that comes back this many times as steep contradicts the metric
 RETREATS = 4  # in an epoch, each of which stiffens the metric by `STIFFENING`
 STIFFENING = 4.0
-EARLY = 4  # steps within which a retreat wastes little; `TRUST` contains the later ones
+EARLY = 4  # steps within which a retreat wastes little
 TRANSIENT = 10.0  # times the later decrements: with a Hessian good to a fifth, such a step harms
 LEAST_KEPT = 6  # steps behind the error bars
 LOOKS = (0, 1, 3)  # steps before which the nets are lined up again, as the point still moves
@@ -81,7 +80,7 @@ class Epoch:
     mu_gradient: Array  # and of their gradients
     records: tuple[Record, ...] = ()
     actives: tuple[Mask, ...] = ()  # the rows that were active at each
-    decrements: tuple[float, ...] = ()  # and its squared Newton decrement, as far as it was trusted
+    decrements: tuple[float, ...] = ()  # and its squared Newton decrement
     sizes: tuple[Moments, ...] = ()  # for each stream
     value_sizes: tuple[Moments, ...] = ()
     slope: float = 0.0  # along the last move, where it began
@@ -202,14 +201,12 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
 
     decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
-    limit = TRUST**2 * (np.mean(epoch.decrements) + epoch.noise / epoch.rows) if count > 1 else 0
-    cut = np.sqrt(limit / decrement) if decrement > limit > 0 else 1.0
-    moved = theta.advance(size * cut * gradient, run.theta, metric)
+    moved = theta.advance(size * gradient, run.theta, metric)
     epoch = replace(
         epoch,
         theta=moved,
         pace=Kesten(age, moved.point - theta.point),
-        decrements=(*epoch.decrements, cut**2 * decrement),
+        decrements=(*epoch.decrements, decrement),
         slope=gradient @ (moved.point - theta.point),
     )
     scores = [summary.score for net in found for summary in net if summary.score is not None]

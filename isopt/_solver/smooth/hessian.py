@@ -12,6 +12,7 @@ from isopt._evaluation.batch import Batch, Evaluation
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
+from isopt._sampling import weighting
 from isopt._sampling.adaptation import lewis
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.smooth import kernel, probes
@@ -165,8 +166,9 @@ def _scales(
     count = face.curved
     basis = face.basis[: batch.run.program.sampled, :count]
     vectors = np.vstack([rest @ basis for rest in evaluation.rests])
-    found = lewis.scales(vectors, np.concatenate(batch.weights))
-    directions, sizes = found or (np.eye(count), epoch.size / np.sqrt(count))
+    weights = np.concatenate(batch.weights)
+    size = min(weights @ weighting.norms(vectors) or np.inf, epoch.size)  # a subspace has less
+    directions, sizes = lewis.scales(vectors, weights) or (np.eye(count), size / np.sqrt(count))
     path = np.array([record.point for record in epoch.kept])
     strays = (path - evaluation.point) @ face.dual[:, :count]
     least = FINEST * (np.sqrt(evaluation.point @ (incumbent.metric @ evaluation.point)) or 1.0)
