@@ -67,7 +67,7 @@ def _output(term: Term, index: int, query: Query) -> Output:
     if kind == "rows":
         if term.event is None:
             return Output(None, [])
-        return evaluate(replace(term, value=term.event.rows), "value", point, x)
+        return evaluate(term.event, "value", point, x)
     if kind == "summands":
         term, kind = term.summands or term, "both"
     if query.windows and term.mean is not None:
@@ -77,6 +77,8 @@ def _output(term: Term, index: int, query: Query) -> Output:
     if term.event is not None:
         window = query.windows[index] if query.windows else None
         scales = np.ones(term.event.size) if window is None else window.scales
+        if not scales.size:
+            return evaluate(term.event, kind, point, x)
         x = np.hstack([x.reshape(len(x), -1), np.tile(1 / scales, (len(x), 1))])
     if not term.noisy:
         return evaluate(term, kind, point, x)

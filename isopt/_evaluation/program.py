@@ -55,7 +55,7 @@ class Window:
     anchor: Array  # the excess at which the tail is read: 0, unless few draws lie near that
     spread: Array  # the tail's probability over the density at its edge
     band: Array  # the half-width of the kernel that measures that density
-    scales: Array  # of the rows of a joint event, whose excess is the largest of the scaled rows
+    scales: Array  # of a joint event's rows, the largest of which is its excess; none for each apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +64,6 @@ class Pattern:
 
     entries: Index  # of the term, in Fortran order
     columns: Index  # of the point
-
-
-@dataclass(frozen=True, eq=False)
-class Event:
-    """The rows of a joint event. The term's oracles read a scale for each, after the draw."""
-
-    size: int
-    rows: Callable[..., Any]  # their values before scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +88,7 @@ class Term:
     pattern: Pattern | None = None  # where `size` exceeds 1
     cost: int = 1  # rows that the user's function is asked for, for each draw
     mean: Array | None = None  # a draw at which the loss equals its mean, whatever the point
-    event: Event | None = None
+    event: Term | None = None  # the rows of a joint one; the oracles read a scale for each, last
     summands: Term | None = None  # a term whose entries add up to this one, and read few columns
     reads: Callable[[], sparse.csr_array | None] | None = None  # (entries, numbers in a draw)
     simulated: bool = False  # the loss calls a user's function, through a Response

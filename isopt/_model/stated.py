@@ -17,7 +17,7 @@ from isopt._autodiff.expressions import current_value, is_fixed, nodes, paramete
 from isopt._autodiff.tape import Tape
 from isopt._autodiff.text import describe
 from isopt._errors import ModelError
-from isopt._evaluation.program import Event, Pattern, Tail, Term
+from isopt._evaluation.program import Pattern, Tail, Term
 from isopt._model.draws import Random, paired_labels
 from isopt._model.expectation import Expectation
 from isopt._model.recourse import violation, with_recourse
@@ -152,7 +152,7 @@ class UpperTail(Mean):
             tail = replace(tail, probability=probability, thresholds=columns[self._threshold.id])
         term, event = super()._term(columns, blocks, listed), None
         if self._rows is not None:
-            event = Event(self._rows.size, _oracle(term, self._rows.bind().value))
+            event = _taped(replace(term, mean=None, summands=None, reads=None), self._rows)
         return replace(term, tail=tail, event=event)
 
     def parameters(self) -> list[cp.Parameter]:

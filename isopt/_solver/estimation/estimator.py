@@ -22,9 +22,9 @@ from isopt._projection.metric import Metric
 from isopt._sampling import sampler as sampling
 from isopt._sampling.adaptation.importance import Importance
 from isopt._sampling.noise import Net
+from isopt._solver import joint_events
 from isopt._solver.estimation import (
     enumeration,
-    joint_events,
     learning,
     levels,
     lines,

@@ -7,12 +7,12 @@ from typing import Literal
 
 from isopt._evaluation.run import Run
 from isopt._inference.trace import Trace
-from isopt._solver.estimation.joint_events import Windows
 from isopt._solver.estimation.levels import Target
 from isopt._solver.estimation.lines import Guide
 from isopt._solver.estimation.nets import Tally
 from isopt._solver.estimation.quantities import Oracles
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.joint_events import Windows
 
 
 @dataclass(frozen=True, eq=False)

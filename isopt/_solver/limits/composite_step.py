@@ -18,7 +18,7 @@ from isopt._projection.metric import Metric
 from isopt._projection.projector import Infeasible
 from isopt._solver import pilot
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits import continuation, windows
+from isopt._solver.limits import continuation, curvature, individual, survey, windows
 from isopt._solver.limits.measurement import Measurement
 from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
 from isopt._solver.search import descent
@@ -36,8 +36,17 @@ MET = 1e-7  # of a row's terms, by which a projection may miss it
 
 
 def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
+    if search.level > windows.ELITE and (apart := individual.limits(run)):
+        incumbent, search, _ = _step(apart, _afresh(apart, incumbent), search, key)
+        stuck = incumbent.linearisation is not None and incumbent.linearisation.restoring
+        search = replace(search, stage="settled") if stuck else search
+        return _afresh(run, incumbent), continuation.deepened(run, search, False)
+    search = replace(search, level=min(search.level, windows.ELITE))
     eased = continuation.eased(run, search)
-    incumbent, search, steady = _step(eased, incumbent, search, key)
+    surveyed, seeded = survey.surveyed(eased, incumbent, (*key, 0))
+    incumbent, search, steady = _step(eased, surveyed, search, key)
+    pairs = zip(seeded, surveyed.samplers, incumbent.samplers, strict=True)
+    incumbent = replace(incumbent, samplers=tuple(old if kept else new for kept, old, new in pairs))
     return incumbent, search if eased is run else continuation.deepened(run, search, steady)
 
 
@@ -48,14 +57,14 @@ def _step(
     about, rng = incumbent.linearisation, np.random.default_rng(key)
     assert about is not None
     batch = Batch.drawn(subproblem(run, about), incumbent, search.rows(run, incumbent), key)
-    about = replace(about, windows=windows.rescaled(batch, incumbent.point))
-    batch = batch.under(subproblem(run, about))
     here = first = Measurement.at(batch, incumbent.point)
-    steady = True
+    steady, metric = True, None
     if here.aligned.reached or search.levels >= LEVELS:
         if search.last is None and search.model == "none":
             incumbent = _with_first_metric(batch, incumbent, here, about, rng)
             search = replace(search, last=np.zeros(here.point.size))
+        elif metric := curvature.refreshed(incumbent.metric, batch, here):
+            incumbent, search = replace(incumbent, metric=metric), replace(search, model="dense")
         here, about, steady = _normal_step(batch, here, about, incumbent.metric)
     if not here.aligned.reached and search.levels < LEVELS:
         about = here.linearisation(about, about.multipliers)
@@ -68,7 +77,7 @@ def _step(
     about = here.linearisation(about, multipliers)
     batch, incumbent = batch.under(subproblem(run, about)), _at(run, incumbent, about)
     start = batch.gradients(here.point, here.outputs)
-    if here is not first and np.any(first.excess > first.noise):
+    if not metric and here is not first and np.any(first.excess > first.noise):
         # At a vertex of the limits no other step shows their curvature.
         before = batch.gradients(first.point, first.outputs)
         trial = Trial(1.0, start, batch.change(before, start), incumbent.active, 0.0)
@@ -95,6 +104,11 @@ def _step(
     if blur > BLURRED / 2:
         search = replace(search, growth=max(search.growth, growth))
     return incumbent, search, steady
+
+
+def _afresh(run: Run, incumbent: Incumbent) -> Incumbent:
+    blank = Linearisation.blank(run.program, incumbent.point)
+    return replace(incumbent, linearisation=blank).at(run, incumbent.point)
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:

@@ -52,7 +52,8 @@ def deepened(run: Run, search: Search, steady: bool) -> Search:
     late = spent > SHARE * (spent + budget.left(run))
     if not (solved or late or steady and search.level < ELITE):
         return search
-    return replace(search, level=ELITE * search.level, stage="descending", stationary=0, setbacks=0)
+    level = ELITE * min(search.level, ELITE)
+    return replace(search, level=level, stage="descending", stationary=0, setbacks=0)
 
 
 def _eased(term: Term, level: float) -> Term:

@@ -15,7 +15,7 @@ from isopt._evaluation.outputs import Output, jacobian
 from isopt._evaluation.program import Tail, Term, Window
 from isopt._sampling import weighting
 from isopt._solver.limits.subproblem import Linearisation, limits_of
-from isopt._solver.limits.windows import aligned
+from isopt._solver.limits.windows import aligned, kernel
 from isopt._types import Array
 
 CHANCE = 0.05  # that two batches of independent draws differ by more than noise in any limit
@@ -132,15 +132,16 @@ class Measurement:
         does so too where it is all but 1, so that there is a slope to leave by.
         """
         for tail, entries, window in self._tails():
-            if tail.kind == "probability":
-                shift = float(window.anchor[0] / window.spread[0])
-                if shift < 0 and np.isnan(tail.probability):
-                    self.gradients[entries] *= np.exp(shift)
-                    self.values[entries] *= np.exp(shift)
-                elif np.isnan(tail.probability) or not self.aligned.reached:
-                    self.values[entries] *= 1 + shift
-                else:
-                    self.values[entries] = tail.probability * (1 + shift)
+            if tail.kind != "probability":
+                continue
+            shift = window.anchor / window.spread
+            if np.isnan(tail.probability) and shift[0] < 0:
+                self.gradients[entries] *= np.exp(shift[0])
+                self.values[entries] *= np.exp(shift[0])
+            elif np.isnan(tail.probability) or not self.aligned.reached:
+                self.values[entries] *= 1 + shift
+            else:
+                self.values[entries] = tail.probability * (1 + shift)
 
     def _tails(self) -> list[tuple[Tail, slice, Window]]:
         terms = zip(self._program.terms, self._program.term_entries, self.windows, strict=True)
@@ -156,10 +157,10 @@ def _counted(term: Term, output: Output, window: Window | None, weights: Array) 
     if not term.chance or term.tail is None or window is None or output.values is None:
         return counted
     assert counted.values is not None
-    kernel = np.maximum(1 - ((output.values - window.anchor) / window.band) ** 2, 0.0) ** 2
+    near = kernel(output.values, window)
     least = window.spread if term.tail.kind == "quantile" else term.tail.probability
-    density, total = np.fmax(weights @ counted.values, least) / window.spread, weights @ kernel
-    return output.scaled(term, counted.values, kernel * density / np.where(total > 0, total, 1.0))
+    density, total = np.fmax(weights @ counted.values, least) / window.spread, weights @ near
+    return output.scaled(term, counted.values, near * density / np.where(total > 0, total, 1.0))
 
 
 def _mean(term: Term, output: Output, log_ratio: Array, weights: Array, width: int) -> Array:

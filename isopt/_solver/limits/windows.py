@@ -22,7 +22,6 @@ LEAST_HITS = 12  # draws in a tail that place its edge to about a third of its s
 ELITE = 0.1  # the share of a batch that stands for a tail that is not reached yet
 BAND = 1.0  # of the tail's own scale, for the kernel in a search: its noise counts there...
 FINE_BAND = 0.5  # ...and in the finish, where its bias is then 1e-4 of the density
-STEADY = 1e-3  # of its own size: the scale of a row of an event that hardly varies
 
 Windows = tuple[Window | None, ...]
 
@@ -96,19 +95,9 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
     return Aligned(point, moved, tuple(windows), reached, sizes)
 
 
-def rescaled(batch: Batch, point: Array) -> Windows:
-    """The windows, with the rows of each joint event in units of their own scatter."""
-    windows = batch.run.program.windows
-    if not any(term.event for term in batch.run.program.terms):
-        return windows
-    found, outputs = list(windows), (output for own in batch.ask("rows", point) for output in own)
-    for index, (window, (rows, _)) in enumerate(zip(windows, outputs, strict=True)):
-        if window is not None and rows is not None:
-            low, middle, high = np.quantile(rows, [0.1, 0.5, 0.9], axis=0)
-            scales = np.where(high > low, high - low, np.ptp(rows, axis=0))
-            scales = np.where(scales > 0, scales, STEADY * np.abs(middle))
-            found[index] = replace(window, scales=np.where(scales > 0, scales, window.scales))
-    return tuple(found)
+def kernel(excess: Array, window: Window) -> Array:
+    """How near each draw lies to the edge, from 1 down to 0."""
+    return np.maximum(1 - ((excess - window.anchor) / window.band) ** 2, 0.0) ** 2
 
 
 def remeasured(batch: Batch, evaluation: Evaluation) -> Windows:

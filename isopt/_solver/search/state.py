@@ -10,7 +10,6 @@ import numpy as np
 from isopt._evaluation import budget
 from isopt._evaluation.run import Run
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits.windows import ELITE
 from isopt._types import Array
 
 FAR = 1e18  # times the model's own numbers: what still falls there is unbounded
@@ -56,7 +55,7 @@ class Search:
     @classmethod
     def begin(cls, run: Run, incumbent: Incumbent) -> Search:
         sizes = np.abs(np.concatenate([[1.0], incumbent.point, run.program.theta.b]))
-        return cls(FAR * sizes.max(), began=run.evaluator.rows, level=ELITE)
+        return cls(FAR * sizes.max(), began=run.evaluator.rows, level=1.0)
 
     def resumed(self, run: Run) -> Search:
         """A new one, with the metric and the samplers that this one left."""

@@ -32,6 +32,7 @@ HALVINGS = 7  # of the distance to a row's edge, which is then known to a tenth 
 TURNS = 3  # of a direction to the normal at the edge (Hasofer and Lind's iteration), at most
 FAINT = 0.03  # a smaller entry of a direction, or a smaller turn, is not worth a probe
 STEP = 0.05  # of a difference, in spreads
+STEADY = 1e-3  # of its own size: the scale of a row that does not vary
 MOST_ROWS = 512  # that get a mode: each costs time in every draw
 SHARE = 1 / 16  # of the budget, at most, for the batch, and as much for finding the edges
 
@@ -48,16 +49,18 @@ def survey_rows(run: Run) -> int:
 def surveyed(
     batch: Batch, point: Array, samplers: tuple[Sampler, ...]
 ) -> tuple[Windows, tuple[Sampler, ...]]:
-    """The scales of all rows, and modes for each stream that holds one such event alone."""
+    """The scales of all rows, and modes for each stream in which one such event needs the draws."""
     outputs, seeded = batch.ask("rows", point), list(samplers)
     windows = tuple(
         tuple(None if o.values is None else _window(o.values) for o in own) for own in outputs
     )
     for index, (stream, own) in enumerate(zip(batch.run.program.streams, outputs, strict=True)):
         scored = all(isinstance(block, Law) and not block.parts for block in stream.blocks)
-        rows = own[0].values
-        if scored and len(own) == 1 and rows is not None and samplers[index].mixture is None:
-            seeded[index] = replace(samplers[index], mixture=_modes(batch, index, point, rows))
+        place, *others = [k for k, term in enumerate(stream.terms) if term.mean is None] or [0]
+        rows = own[place].values
+        if scored and not others and rows is not None and samplers[index].mixture is None:
+            mixture = _modes(batch, index, place, point, rows)
+            seeded[index] = replace(samplers[index], mixture=mixture)
     return windows, tuple(seeded)
 
 
@@ -65,19 +68,24 @@ def _window(rows: Array) -> Window:
     """With each row in units of its own scatter."""
     low, high = np.quantile(rows, [0.1, 0.9], axis=0)
     scales = np.where(high > low, high - low, np.ptp(rows, axis=0))
+    scales = np.where(scales > 0, scales, STEADY * np.abs(rows[0]))
     return Window(np.zeros(1), np.ones(1), np.ones(1), np.where(scales > 0, scales, 1.0))
 
 
-def _modes(batch: Batch, stream: int, point: Array, rows: Array) -> Mixture | None:
+def _modes(batch: Batch, stream: int, place: int, point: Array, rows: Array) -> Mixture | None:
     run, scores = batch.run, batch.draws[stream].scores
-    if (rows > 0).any(axis=1).mean() > RARE or len(scores) < ROWS_PER_SCORE * scores.shape[1]:
+    tail = run.program.streams[stream].terms[place].tail
+    assert tail is not None
+    limited = tail.probability < RARE * rows.shape[1] and not tail.closed
+    common = (rows > 0).any(axis=1).mean() > RARE
+    if (common and not limited) or len(scores) < ROWS_PER_SCORE * scores.shape[1]:
         return None
     end = run.evaluator.rows + SHARE * budget.total(run)
 
     def excess(probes: Array, own: Index) -> Array:
         run.evaluator.spend(len(own))
         draws = realise(run.program.blocks[stream], probes, np.zeros((0, 0), np.intp), ())
-        values = run.evaluator.raw(stream, "rows", point, draws, batch.key, ())[0].values
+        values = run.evaluator.raw(stream, "rows", point, draws, batch.key, ())[place].values
         assert values is not None
         return values[np.arange(len(own)), own]
 
@@ -97,7 +105,10 @@ def _modes(batch: Batch, stream: int, point: Array, rows: Array) -> Mixture | No
             break
         directions, distances = turned, _edges(turned, own, excess)
     masses = special.softmax(special.log_ndtr(-distances))
-    kept = [k for k in np.argsort(-masses)[:MOST_ROWS] if masses[k] > LEAST_MASS]
+    if limited:  # its tail is read where the limit puts it, whether or not the point is there yet
+        distances = -special.ndtri(np.maximum(masses, LEAST_MASS) * min(tail.probability, 0.5))
+    kept = [k for k in np.argsort(-masses)[:MOST_ROWS] if limited or masses[k] > LEAST_MASS]
+    masses = np.maximum(masses, LEAST_MASS)
     means = directions * (distances + 1 / (1 + distances))[:, None]
     return Mixture(tuple(Component.at(means[k]) for k in kept), masses[kept] / masses[kept].sum())
 

@@ -1,0 +1,53 @@
+"""The search's metric, from the draws on the edges of the priced tails.
+
+Where tails hold all the curvature, one batch shows it in every direction. Secants would learn it
+one step at a time, and lose it again as the multipliers change.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from isopt._evaluation.batch import Batch
+from isopt._evaluation.outputs import entry_gradients
+from isopt._projection import metric_fit
+from isopt._projection.metric import Metric
+from isopt._sampling import weighting
+from isopt._solver.limits.measurement import Measurement
+from isopt._solver.limits.windows import kernel
+from isopt._types import Array
+
+RENEWAL = 0.8  # the most that one batch replaces of a metric, with draws to spare for each column
+
+
+def refreshed(metric: Metric, batch: Batch, here: Measurement) -> Metric | None:
+    """Blended with the Hessian of the batch's subproblem; None unless scalar tails hold it all."""
+    program, parts = batch.run.program, []
+    pairs = zip(here.outputs, batch.weights, strict=True)
+    found = [(output, weights) for outputs, weights in pairs for output in outputs]
+    terms = zip(program.terms, program.term_entries, here.windows, found, strict=True)
+    for term, entries, window, (output, weights) in terms:
+        if not (term.sign or term.tail) or not program.weights[entries].any():
+            continue
+        if term.tail is None or window is None or output.values is None or term.size > 1:
+            return None
+        masses = weights * kernel(output.values, window)[:, 0]
+        near, height = np.flatnonzero(masses), program.weights[entries] / window.spread
+        if term.tail.kind == "probability":
+            limited = not np.isnan(term.tail.probability)
+            height *= (term.tail.probability if limited else here.values[entries]) / window.spread
+        slopes = entry_gradients(
+            term, [part[near] for part in output.gradients], 0, program.sampled
+        )
+        parts.append(np.sqrt(height * masses[near] / masses.sum())[:, None] * slopes)
+    if not parts or program.exact.curved:
+        return None
+    rows = np.pad(np.vstack(parts), ((0, 0), (0, program.theta.size - program.sampled)))
+    effective = weighting.effective(np.sum(rows * metric.solve(rows.T).T, axis=1))
+    share = RENEWAL * effective / (effective + program.sampled)
+
+    def blend(x: Array) -> Array:
+        return (1 - share) * (metric @ x) + share * (rows.T @ (rows @ x))
+
+    diagonal = (1 - share) * metric.full_diagonal() + share * np.sum(rows**2, axis=0)
+    return metric_fit.with_followers(metric_fit.fit(blend, diagonal), program.curved, program.theta)
