@@ -17,7 +17,7 @@ from isopt._projection.projector import Infeasible
 from isopt._solver import choice
 from isopt._solver.finish import Finish
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits import composite_step
+from isopt._solver.limits import continuation
 from isopt._solver.search import descent
 from isopt._solver.search.state import Search
 from isopt._solver.start import WarmStart, cold
@@ -127,7 +127,7 @@ def _search(run: Run, state: State, key: Key) -> State | None:
         return replace(state, phase="finish", finish=finish)
     if not search.can_step(run, incumbent):
         return None
-    step = descent.step if incumbent.linearisation is None else composite_step.step
+    step = descent.step if incumbent.linearisation is None else continuation.step
     incumbent, search = step(run, incumbent, search, key)
     trace = state.trace.add(incumbent.entry(run))
     return replace(state, incumbent=incumbent, search=search, trace=trace)

@@ -10,17 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from isopt._evaluation import budget
 from isopt._evaluation.batch import Batch, Evaluation
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._projection.metric import Metric
-from isopt._projection.projector import Infeasible
 from isopt._solver import pilot
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits import continuation, curvature, individual, survey, windows
+from isopt._solver.limits import curvature, normal_step
 from isopt._solver.limits.measurement import Measurement
-from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
+from isopt._solver.limits.subproblem import Linearisation, limit_rows, subproblem
 from isopt._solver.search import descent
 from isopt._solver.search.line_search import Trial
 from isopt._solver.search.state import OVERSHOOTS, Search
@@ -28,29 +26,11 @@ from isopt._types import Array
 
 LEVELS = 24  # batches in a row that only lead the samplers into the tails: enough for 1e-30
 STALL = 6  # such batches, after each of which the next are larger
-SHARES = (1.0, 1 / 3, 1 / 9, 1 / 27)  # of a normal step, after which it has failed
-DECREASE = 0.5  # of the fall that the linearised limits foretell, at least
-CONVERGED = 0.1  # of a violation: with more left after a normal step, the search is on its way
+BEYOND = 2.0  # times a move that was cut short, for the next: a trust region's usual growth
 BLURRED = 0.5  # of a priced limit's scale: with more noise a batch grows, and at half, stays
-MET = 1e-7  # of a row's terms, by which a projection may miss it
 
 
-def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
-    if search.level > windows.ELITE and (apart := individual.limits(run)):
-        incumbent, search, _ = _step(apart, _afresh(apart, incumbent), search, key)
-        stuck = incumbent.linearisation is not None and incumbent.linearisation.restoring
-        search = replace(search, stage="settled") if stuck else search
-        return _afresh(run, incumbent), continuation.deepened(run, search, False)
-    search = replace(search, level=min(search.level, windows.ELITE))
-    eased = continuation.eased(run, search)
-    surveyed, seeded = survey.surveyed(eased, incumbent, (*key, 0))
-    incumbent, search, steady = _step(eased, surveyed, search, key)
-    pairs = zip(seeded, surveyed.samplers, incumbent.samplers, strict=True)
-    incumbent = replace(incumbent, samplers=tuple(old if kept else new for kept, old, new in pairs))
-    return incumbent, search if eased is run else continuation.deepened(run, search, steady)
-
-
-def _step(
+def step(
     run: Run, incumbent: Incumbent, search: Search, key: Key
 ) -> tuple[Incumbent, Search, bool]:
     """Also whether the limits were all but met, and well enough sampled to tell."""
@@ -65,7 +45,7 @@ def _step(
             search = replace(search, last=np.zeros(here.point.size))
         elif metric := curvature.refreshed(incumbent.metric, batch, here):
             incumbent, search = replace(incumbent, metric=metric), replace(search, model="dense")
-        here, about, steady = _normal_step(batch, here, about, incumbent.metric)
+        here, about, steady = normal_step.taken(batch, here, about, incumbent.metric)
     if not here.aligned.reached and search.levels < LEVELS:
         about = here.linearisation(about, about.multipliers)
         incumbent = pilot.adapted(batch, _at(run, incumbent, about), here.aligned.sizes, rng)
@@ -89,26 +69,40 @@ def _step(
     if here.aligned.reached:
         search = replace(search, levels=0)
 
-    def admissible(trial: Evaluation) -> bool:
-        """The Lagrangian holds a step back only as far as its multipliers are right."""
-        there = Measurement(batch, trial.point, list(trial.outputs))
-        excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
-        if about.restoring and np.all(excess < -room, where=about.penalties > 0):
-            return False
-        return here.sees(there) and bool(np.all(excess <= room, where=about.penalties == 0))
-
-    growth = search.growth
+    growth, funnel = search.growth, _Funnel(batch, here, about)
     if not run.program.weights.any():  # the limits' own tails need no locating
         search = replace(search, overshoots=OVERSHOOTS)
-    incumbent, search = descent.descend(batch, start, incumbent, search, rng, admissible, steady)
+    incumbent, search = descent.descend(batch, start, incumbent, search, rng, funnel.admits, steady)
+    if funnel.refused:
+        incumbent = replace(
+            incumbent, metric=_trusted(incumbent.metric, gradient, incumbent.point - here.point)
+        )
     if blur > BLURRED / 2:
         search = replace(search, growth=max(search.growth, growth))
     return incumbent, search, steady
 
 
-def _afresh(run: Run, incumbent: Incumbent) -> Incumbent:
-    blank = Linearisation.blank(run.program, incumbent.point)
-    return replace(incumbent, linearisation=blank).at(run, incumbent.point)
+class _Funnel:
+    """Bounds a tangential step, as the Lagrangian does only if its multipliers are right."""
+
+    def __init__(self, batch: Batch, here: Measurement, about: Linearisation) -> None:
+        self._batch, self._here, self._penalised = batch, here, about.penalties > 0
+        self.refused = False
+
+    def admits(self, trial: Evaluation) -> bool:
+        here, penalised = self._here, self._penalised
+        there = Measurement(self._batch, trial.point, list(trial.outputs))
+        excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
+        overdone = penalised.any() and np.all(excess < -room, where=penalised)
+        within = here.sees(there) and bool(np.all(excess <= room, where=~penalised))
+        self.refused |= not within
+        return within and not overdone
+
+
+def _trusted(metric: Metric, gradient: Array, move: Array) -> Metric:
+    """Stiff enough that its own step would not go far beyond a move that the funnel cut short."""
+    size = float(move @ (metric @ move))
+    return metric.scaled(max(-gradient @ move / (BEYOND * size), 1.0) if size > 0 else BEYOND**2)
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:
@@ -122,14 +116,6 @@ def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:
     return replace(incumbent, point=about.point, active=active, linearisation=about)
 
 
-def _prices(here: Measurement, penalties: Array) -> Array:
-    """For each limit alone, the multiplier at which its slopes match the objective's in size."""
-    gradient, slopes = np.abs(here.gradient(penalties)), np.abs(here.jacobian)
-    products, squares = slopes @ gradient, np.sum(slopes**2, axis=1)
-    products = np.where(products > 0, products, np.sqrt(squares) * (np.linalg.norm(gradient) or 1))
-    return np.divide(products, squares, out=np.zeros_like(squares), where=squares > 0)
-
-
 def _with_first_metric(
     batch: Batch,
     incumbent: Incumbent,
@@ -137,62 +123,9 @@ def _with_first_metric(
     about: Linearisation,
     rng: np.random.Generator,
 ) -> Incumbent:
-    about = here.linearisation(about, _prices(here, about.penalties))
+    about = here.linearisation(about, normal_step.prices(here, about.penalties))
     batch = batch.under(subproblem(batch.run, about))
     start = batch.gradients(here.point, here.outputs)
     metric = descent.first_metric(batch, start)
     incumbent = replace(_at(batch.run.stated, incumbent, about), metric=metric)
     return pilot.Pilot(batch, start, rng).with_importance(incumbent)
-
-
-def _normal_step(
-    batch: Batch, here: Measurement, about: Linearisation, metric: Metric
-) -> tuple[Measurement, Linearisation, bool]:
-    """The point after it, and whether that has all but met the limits.
-
-    If it fails, the limits that it could not meet get penalties, and keep them till clearly met.
-    """
-    run = batch.run.stated
-    penalties = np.where(here.excess > -here.noise, about.penalties, 0.0)
-    steady = np.array_equal(penalties, about.penalties)
-    about = replace(about, penalties=penalties)
-    violated = (here.excess > here.noise) & (penalties == 0)
-    if not np.any((here.excess > here.error) & (penalties == 0)):
-        return here, about, steady
-    lengths = np.sqrt(np.sum(here.jacobian * metric.solve(here.jacobian.T).T, axis=1))
-    lengths = np.where((lengths > 0) & (penalties == 0), lengths, np.inf)
-
-    def violation(found: Measurement) -> float:
-        return float(
-            np.linalg.norm(np.maximum(found.excess_beside(here) - here.error, 0) / lengths)
-        )
-
-    target = _projected(
-        subproblem(run, here.linearisation(about, about.multipliers), False), here, metric
-    )
-    for share in SHARES if target is not None and violation(here) > 0 else ():
-        if not budget.affords(run, 2 * batch.rows):
-            return here, about, False
-        there = Measurement.at(
-            batch, run.program.theta.clip(here.point + share * (target - here.point))
-        )
-        if here.sees(there) and violation(there) <= (1 - DECREASE * share) * violation(here):
-            met = not violated.any() or violation(there) <= CONVERGED * violation(here)
-            return there, about, steady and met
-    if not violated.any():
-        return here, about, steady
-    prices = np.maximum(_prices(here, penalties), about.multipliers)
-    unknown = 1 / (here.excess + np.abs(limits_of(run.program).constant))
-    penalties = np.where(violated, np.where(prices > 0, prices, unknown), penalties)
-    return here, replace(about, penalties=penalties, multipliers=0 * penalties), False
-
-
-def _projected(run: Run, here: Measurement, metric: Metric) -> Array | None:
-    """The nearest point within all of a subproblem's rows, if it has any."""
-    try:
-        point = run.theta.minimise(np.zeros(here.point.size), here.point, metric).point
-    except (Infeasible, FloatingPointError):
-        return None
-    theta = run.program.theta
-    sizes = theta.terms(np.abs(point) + np.abs(here.point))
-    return point if np.all(theta.A @ point - theta.b <= MET * sizes) else None

@@ -2,7 +2,8 @@
 
 A limit can fail in many ways, and a sampler that goes straight into the far tail finds only the one
 that is likeliest at the start. So the search first solves the problem with tails that plain draws
-reach. At that optimum every way that matters shows, and the samplers follow them all down.
+reach. At that optimum every way that matters shows, and the samplers follow them all down. A joint
+event begins a level earlier, with a limit on each of its rows.
 """
 
 from __future__ import annotations
@@ -14,8 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from isopt._evaluation import budget
+from isopt._evaluation.oracle import Key
 from isopt._evaluation.program import Term
 from isopt._evaluation.run import Run
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.limits import composite_step, individual, survey
+from isopt._solver.limits.subproblem import Linearisation
 from isopt._solver.limits.windows import ELITE
 from isopt._solver.search.state import Search
 
@@ -23,11 +28,32 @@ NEAR = 0.3  # a tail of this share of a level, or more, is as easy to reach as t
 SHARE = 1 / 8  # of the budget, after which the search goes deeper at every step
 
 
-def eased(run: Run, search: Search) -> Run:
+def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
+    """One composite step, on the problem of the search's present level."""
+    if search.level > ELITE and (apart := individual.limits(run)):
+        incumbent, search, _ = composite_step.step(apart, _afresh(apart, incumbent), search, key)
+        stuck = incumbent.linearisation is not None and incumbent.linearisation.restoring
+        search = replace(search, stage="settled") if stuck else search
+        return _afresh(run, incumbent), _deepened(run, search, False)
+    search = replace(search, level=min(search.level, ELITE))
+    eased = _eased(run, search)
+    surveyed, seeded = survey.surveyed(eased, incumbent, (*key, 0))
+    incumbent, search, steady = composite_step.step(eased, surveyed, search, key)
+    pairs = zip(seeded, surveyed.samplers, incumbent.samplers, strict=True)
+    incumbent = replace(incumbent, samplers=tuple(old if kept else new for kept, old, new in pairs))
+    return incumbent, search if eased is run else _deepened(run, search, steady)
+
+
+def _afresh(run: Run, incumbent: Incumbent) -> Incumbent:
+    blank = Linearisation.blank(run.program, incumbent.point)
+    return replace(incumbent, linearisation=blank).at(run, incumbent.point)
+
+
+def _eased(run: Run, search: Search) -> Run:
     """The run with no tail rarer than the search's level; itself if none is."""
     program = run.program
     streams = tuple(
-        replace(stream, terms=tuple(_eased(term, search.level) for term in stream.terms))
+        replace(stream, terms=tuple(_nearer(term, search.level) for term in stream.terms))
         for stream in program.streams
     )
     terms = [term for stream in streams for term in stream.terms]
@@ -45,7 +71,7 @@ def eased(run: Run, search: Search) -> Run:
     return replace(run, program=program)
 
 
-def deepened(run: Run, search: Search, steady: bool) -> Search:
+def _deepened(run: Run, search: Search, steady: bool) -> Search:
     """After a step on an eased run. The first level is solved; the others are only met."""
     solved = search.stationary > 0 or search.stage in ("settled", "unbounded")
     spent = run.evaluator.rows - search.began
@@ -56,7 +82,7 @@ def deepened(run: Run, search: Search, steady: bool) -> Search:
     return replace(search, level=level, stage="descending", stationary=0, setbacks=0)
 
 
-def _eased(term: Term, level: float) -> Term:
+def _nearer(term: Term, level: float) -> Term:
     if term.tail and term.tail.probability < NEAR * level:
         return replace(term, tail=replace(term.tail, probability=level))
     return term

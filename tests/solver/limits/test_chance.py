@@ -148,3 +148,13 @@ def test_a_size_that_divides_the_load():
     assert result.status == "optimal"
     index = (250 - 100 / area.value) / np.hypot(10 / area.value, 20)
     assert index == pytest.approx(stats.norm.isf(1e-6), rel=1e-3)
+
+
+def test_a_joint_constraint_on_many_rows():
+    rng, tail = np.random.default_rng(0), 1e-5
+    scales, prices = rng.uniform(0.5, 4, 16), rng.uniform(1, 10, 16)
+    loads, room = isopt.Random(stats.expon(10 * scales, scales)), cp.Variable(16, nonneg=True)
+    limit = isopt.probability(loads <= room) >= 1 - tail
+    result = isopt.Problem(cp.Minimize(prices @ room), [limit]).solve(samples=500_000, seed=0)
+    best = scales * (10 - np.log(tail * prices * scales / (prices @ scales)))
+    assert result.status == "optimal" and result.value == pytest.approx(prices @ best, rel=2e-4)
