@@ -26,6 +26,7 @@ SEARCH_ROWS = 300  # times the square of the columns: about what a search needs
 MANY = 32  # columns: with more, no search pays on second stages, whatever the budget
 FIRST_SET = 4  # times the search's usual batch
 DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
+LIMITED = 2.5  # times that, for a search within limits
 CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
 RECEDING = 8  # steps down one slope: a search that may find the problem unbounded is left to it
 LATE = 0.1  # of the budget: with less left, no other finish can match the answer at hand
@@ -68,12 +69,15 @@ def during_search(run: Run, last: Finish | None, search: Search) -> Finish | Non
     spent = run.evaluator.rows - search.began
     if spent > DRAG[1] * budget.total(run) and (other := _costly(run, chosen, budget.total(run))):
         return other
-    circles = spent > DRAG[1] * budget.total(run) and search.setbacks >= CIRCLING
-    drags = spent > DRAG[0] * budget.usual_rows(run) and search.recession.steps < RECEDING
+    slower = LIMITED if run.program.limits else 1.0
+    circles = spent > slower * DRAG[1] * budget.total(run) and search.setbacks >= CIRCLING
+    drags = spent > slower * DRAG[0] * budget.usual_rows(run) and search.recession.steps < RECEDING
     if not (drags or circles) or run.evaluator.rows < PATIENCE * chosen.looked:
         return None
     chosen = replace(chosen, looked=run.evaluator.rows, searching=True)
-    return _exact(run, chosen) or _sampled(run, chosen, trial=True)
+    tails = (term.tail.probability for term in run.program.terms if term.tail)
+    deepening = run.program.limits and any(tail < search.level for tail in tails)
+    return _exact(run, chosen) or (None if deepening else _sampled(run, chosen, trial=True))
 
 
 def after_search(
@@ -94,15 +98,17 @@ def after_review(run: Run, step: Step, key: Key) -> Finish | None:
     chosen = step.finish
     assert isinstance(chosen, Chosen)
     if isinstance(chosen.finish, Smooth):
-        if step.event != "reviewed" or not chosen.finish.kinked or chosen.jumps >= 2:
+        again = step.event == "lost" and run.program.limits is None
+        if not (step.event == "reviewed" or again) or not chosen.finish.kinked or chosen.jumps >= 2:
             return None
         if budget.left(run) < LATE * budget.total(run):
             return None
         if is_stepped(run.program):
             return replace(chosen, jumps=2, searching=False).turned(Discarding())
-        # One review may see a jump by chance. After two, the scenarios need not confirm it.
+        # A level stretch ties no scenarios, so a finish that meets a jump again gives way all the
+        # same. But not within limits, whose moving rows can look like jumps.
         after = replace(chosen, jumps=chosen.jumps + 1, searching=False)
-        return _sampled(run, after, trial=chosen.jumps == 0)
+        return _sampled(run, after, trial=chosen.jumps == 0 or run.program.limits is not None)
     return chosen.turned(chosen.smooth) if step.event == "lost" and not chosen.searching else None
 
 
@@ -115,7 +121,9 @@ def _costly(run: Run, chosen: Chosen, rows: float) -> Chosen | None:
     if chosen.finish is not None or searchable:
         return None
     first = RATIO * budget.LEAST_ROWS
-    return _exact(run, chosen) or chosen.turned(Replicated.begin(run, first, trial=False))
+    return _exact(run, chosen) or chosen.turned(
+        Replicated.begin(run, first, trial=False, cold=True)
+    )
 
 
 def _exact(run: Run, chosen: Chosen) -> Chosen | None:

@@ -36,9 +36,15 @@ GROWTH = 8  # of the sets from round to round, at most
 LOOSE = 0.25  # of a replication's fall: a gap that is left open, and counted in
 FINE = 0.01  # of the gap that sampling leaves: the candidate's own
 EFFORT = 0.65  # of the rows that are left, at most, for the candidate
+FEW = 8  # scenarios, for the way from a cold start
 MOST_NUMBERS = 2**21  # in the slopes of one pass, as the bundle keeps those of many
 JAMMED = 0.25  # of its size: a point that cuts move so far was held by a kink on the way
 TRIAL = (24, 5e8)  # the passes and the linear programs' work that a trial may take
+
+CUT_SHORT = (
+    "The budget ran out before the cutting planes closed in on the optimum. Raise `samples` or "
+    "`time_limit`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,7 @@ class Replicated:
 
     rows: int  # of the candidate's set
     trial: bool = False
+    cold: bool = False  # no search has brought the point near
     candidate: Solved | None = None
     audit: Audit | None = None
     replications: tuple[Solved, ...] = ()
@@ -62,10 +69,10 @@ class Replicated:
     margins: Array | None = None  # by which the limits are tightened
 
     @classmethod
-    def begin(cls, run: Run, least: float, trial: bool) -> Replicated | None:
+    def begin(cls, run: Run, least: float, trial: bool, cold: bool = False) -> Replicated | None:
         """With a first set of at least so many rows; None if the budget buys no round."""
         rows, most = budget.power_of_two(max(least, RATIO * 2)), _affordable(run, PASSES)
-        return cls(min(rows, most), trial) if most >= RATIO * budget.LEAST_ROWS else None
+        return cls(min(rows, most), trial, cold) if most >= RATIO * budget.LEAST_ROWS else None
 
     def step(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
         if len(self.replications) == REPLICATIONS:
@@ -73,6 +80,8 @@ class Replicated:
         if not budget.affords(run, self.rows // (RATIO if self.candidate else 1)):
             return Step(incumbent, self, "done")
         try:
+            if self.cold:
+                return self._approach(run, incumbent, key)
             if self.candidate is None:
                 return self._propose(run, incumbent, key)
             if self.audit is None:
@@ -88,10 +97,20 @@ class Replicated:
         if len(self.replications) < (2 if self.found is None else REPLICATIONS // 2):
             return self.found
         found = answer(run, self.candidate, self.replications, self.evaluations)
+        found = self.audit.applied(found, self.candidate.kinked)
         starved = any(own.gap == np.inf for own in self.replications)
-        if starved and self.found is not None and not self.audit.failed_checks:
-            return self.found
-        return self.audit.applied(found, self.candidate.kinked)
+        settled = self.candidate.gap <= max(found.gap, self.candidate.grain)
+        if (settled and not starved) or found.unmet is not None:
+            return found
+        if self.found is None:
+            return replace(found, failed_checks=(*found.failed_checks, CUT_SHORT))
+        return found if self.audit.failed_checks or found.gap < self.found.gap else self.found
+
+    def _approach(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
+        """From afar a descent takes many passes, and a few scenarios show the way as well."""
+        descent = self._descent(run, incumbent, FEW, EFFORT / 2 * budget.left(run), key)
+        descent.descend(0.0, FINE / 4)
+        return Step(incumbent.at(run, descent.centre.point), replace(self, cold=False))
 
     def _propose(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
         effort = min(EFFORT * _left(run, self.pace), TRIAL[0] * self.rows if self.trial else np.inf)
@@ -102,7 +121,8 @@ class Replicated:
         descent.descend(self.tol, 0.0 if self.tol else FINE**2)
         descent.polish()
         candidate = solved(descent)
-        if self.trial and not (candidate.kinked or candidate.reach > JAMMED):
+        jammed = candidate.reach > JAMMED and run.program.limits is None
+        if self.trial and not (candidate.kinked or jammed):
             return Step(incumbent, self, "lost")
         moved = incumbent.at(run, candidate.point)
         pace = descent.spent / max(time.monotonic() - began, 1e-9) if run.deadline < np.inf else 0.0

@@ -18,6 +18,7 @@ from isopt._types import Array, Mask
 RATIO = 8  # of the candidate's scenarios to a replication's
 LEVEL = 0.97  # of the gap's bound: above 95%, to pay for repeated looks
 ENDS = "point", "vertex"
+CLUSTERED = 30.0  # times the lower quartile of the moves: normal ones are seldom so large
 TIES = 2  # times the columns: more scenarios on a kink than this is no coincidence
 
 
@@ -35,6 +36,7 @@ class Solved:
     first_terms: Array  # where it began
     first_totals: Array
     gap: float  # of `point`
+    grain: float  # a gap that the linear programs cannot close
     fall: float  # of the objective, from where it began
     reach: float  # the longest move, as a share of the point's size
     passes: float
@@ -59,6 +61,7 @@ def solved(descent: Descent) -> Solved:
         pieces.terms(first.values),
         first_totals,
         descent.gap,
+        descent.grain,
         float(fall),
         float(moves.max(initial=0.0)),
         descent.spent / pieces.rows,
@@ -97,7 +100,7 @@ def answer(
     changes = np.nan_to_num(gathered("terms") - firsts)
     errors = Errors(
         count - 1.0,
-        about("point"),
+        _unless_clustered(about("point")),
         about("multipliers"),
         noise + changes / np.sqrt(count * RATIO),
         noise @ program.weights + excess @ prices,
@@ -115,3 +118,12 @@ def answer(
         gap=float(gap) if np.isfinite(gap) and candidate.unmet is None else np.inf,
         unmet=candidate.unmet if sure else None,
     )
+
+
+def _unless_clustered(moves: Array) -> Array:
+    """Where many replications agree with the candidate, the rest lie at another kink.
+
+    That is no scatter to either side, and their hull speaks for it.
+    """
+    near, usual = np.quantile(np.abs(moves), 0.25, axis=0), np.sqrt(np.mean(moves**2, axis=0))
+    return moves * np.minimum(CLUSTERED * near / np.where(usual > 0, usual, 1.0), 1.0)

@@ -66,6 +66,11 @@ class Descent:
         return float(TOLERANCE * self.master.sizes[0] + self._prices @ self._noise)
 
     @property
+    def grain(self) -> float:
+        """The gap that the master's tolerances may leave, over all its rows."""
+        return MET / TOLERANCE * self.resolution
+
+    @property
     def box(self) -> Array:
         return self.radius * self._wide
 
@@ -100,7 +105,7 @@ class Descent:
             self.vertex = vertex = self._lowest(merit, enough)
             fall = merit - vertex.bound
             if self.master.lp.idle:  # its tolerances hide what is left
-                enough = max(enough, MET / TOLERANCE * self.resolution)
+                enough = max(enough, self.grain)
             if fall > enough and self.can_read and self._step(vertex, merit):
                 continue
             if vertex.pressed.any():  # the bound holds only within the box
@@ -112,7 +117,7 @@ class Descent:
                 self.master = self._master()
             else:
                 self.gap = max(fall, 0.0) + ROUND_OFF / CLOSED * self.resolution
-                return fall <= max(enough, MET / TOLERANCE * self.resolution)
+                return fall <= max(enough, self.grain)
 
     def polish(self) -> None:
         """Move onto the master's vertex, or the whole numbers beside it, if that costs nothing."""
