@@ -39,14 +39,14 @@ def step(
     batch = Batch.drawn(subproblem(run, about), incumbent, search.rows(run, incumbent), key)
     here = first = Measurement.at(batch, incumbent.point)
     steady, metric = True, None
-    if here.aligned.reached or search.levels >= LEVELS:
+    if here.sighted or search.levels >= LEVELS:
         if search.last is None and search.model == "none":
             incumbent = _with_first_metric(batch, incumbent, here, about, rng)
             search = replace(search, last=np.zeros(here.point.size))
         elif metric := curvature.refreshed(incumbent.metric, batch, here):
             incumbent, search = replace(incumbent, metric=metric), replace(search, model="dense")
         here, about, steady = normal_step.taken(batch, here, about, incumbent.metric)
-    if not here.aligned.reached and search.levels < LEVELS:
+    if not here.sighted and search.levels < LEVELS:
         about = here.linearisation(about, about.multipliers)
         incumbent = pilot.adapted(batch, _at(run, incumbent, about), here.aligned.sizes, rng)
         search = replace(search, levels=search.levels + 1, stationary=0)
@@ -66,8 +66,10 @@ def step(
     blur = np.max(here.noise[priced] / here.scale[priced], initial=0.0)
     if blur > BLURRED and search.can_grow(run, incumbent):
         search, steady = search.grown(), False
-    if here.aligned.reached:
+    if here.sighted:
         search = replace(search, levels=0)
+    if here.sighted and not here.aligned.reached and search.can_grow(run, incumbent):
+        search, steady = search.grown(), False  # a slack limit's own value is reported too
 
     growth, funnel = search.growth, _Funnel(batch, here, about)
     if not run.program.weights.any():  # the limits' own tails need no locating

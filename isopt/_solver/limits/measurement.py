@@ -16,7 +16,7 @@ from isopt._evaluation.program import Tail, Term, Window
 from isopt._sampling import weighting
 from isopt._solver.limits.subproblem import Linearisation, limits_of
 from isopt._solver.limits.windows import aligned, kernel
-from isopt._types import Array
+from isopt._types import Array, Mask
 
 CHANCE = 0.05  # that two batches of independent draws differ by more than noise in any limit
 BLURRED = 0.25  # of a limit's scale: a step may raise its standard error to this...
@@ -59,7 +59,8 @@ class Measurement:
                 )
             shares = np.hstack(rests) * weights[:, None]
             sizes.append(np.abs(shares).sum(axis=0))
-            shares = limits.weights[:, program.stream_entries[index]] @ shares.T
+            own = program.stream_entries[index]
+            shares = limits.weights[:, own] @ (shares * np.exp(-self.aligned.depths[own])).T
             second += np.sum(shares**2, axis=1)
         means = tails.normalised(program, np.hstack(values)[None], np.vstack(gradients)[None])
         self.values, self.gradients, self._sizes = means[0][0], means[1][0], np.hstack(sizes)
@@ -94,15 +95,29 @@ class Measurement:
         values = self.values.copy()
         for (tail, entries, own), (*_, old) in zip(self._tails(), other._tails(), strict=True):
             if tail.kind == "probability" and not np.isnan(tail.probability):
-                values[entries] = tail.probability * (1 + own.anchor / old.spread)
+                values[entries] = tail.probability * (1 + self._distance(entries, own) / old.spread)
         return self.excess + limits_of(self._program).weights @ (values - self.values)
 
     def sees(self, other: Measurement) -> bool:
         """Whether the batch still measures, at the other point, the limits that are near there."""
         blurred = other.error > BLURRED * other.scale
         worse = other.error * self.scale > WORSE * self.error * other.scale
-        lost = self.aligned.reached and not other.aligned.reached
-        return not np.any((lost | blurred & worse) & (other.excess > -FAR * other.scale))
+        return not np.any((other._lost & ~self._lost | blurred & worse) & other._near)
+
+    @property
+    def sighted(self) -> bool:
+        """Whether enough draws reach every tail that a step depends on."""
+        return not (
+            np.any(self._lost & self._near) or self._program.weights[self.aligned.lost].any()
+        )
+
+    @property
+    def _lost(self) -> Mask:
+        return abs(limits_of(self._program).weights) @ self.aligned.lost > 0
+
+    @property
+    def _near(self) -> Mask:
+        return self.excess > -FAR * self.scale
 
     def gradient(self, penalties: Array) -> Array:
         """Of the objective, or of what stands for it while feasibility is being restored."""
@@ -126,22 +141,28 @@ class Measurement:
         return replace(about, emphasis=emphasis, scale=self.scale, correction=weights @ self.bias)
 
     def _extrapolate(self) -> None:
-        """Carry each probability from the level at which it was read to its own.
+        """Carry each tail from the level at which it was read to its own, as if it were exponential.
 
-        Under a limit it goes on linearly, which makes that the limit on a quantile. Elsewhere it
+        A limited probability goes on linearly, which makes that the limit on a quantile. Any other
         does so too where it is all but 1, so that there is a slope to leave by.
         """
+        self.gradients *= np.exp(-self.aligned.depths)[:, None]
         for tail, entries, window in self._tails():
+            shift = self._distance(entries, window) / window.spread
             if tail.kind != "probability":
-                continue
-            shift = window.anchor / window.spread
-            if np.isnan(tail.probability) and shift[0] < 0:
+                beyond = window.spread * (shift + (tail.kind == "cvar"))
+                self.values[entries] = np.where(shift > 0, beyond, self.values[entries])
+            elif not np.isnan(tail.probability):
+                self.values[entries] = tail.probability * (1 + shift)
+            elif shift[0] < 0:
                 self.gradients[entries] *= np.exp(shift[0])
                 self.values[entries] *= np.exp(shift[0])
-            elif np.isnan(tail.probability) or not self.aligned.reached:
-                self.values[entries] *= 1 + shift
             else:
-                self.values[entries] = tail.probability * (1 + shift)
+                self.values[entries] *= 1 + shift
+
+    def _distance(self, entries: slice, window: Window) -> Array:
+        """From an excess of zero to the edge of the tail."""
+        return window.anchor + window.spread * self.aligned.depths[entries]
 
     def _tails(self) -> list[tuple[Tail, slice, Window]]:
         terms = zip(self._program.terms, self._program.term_entries, self.windows, strict=True)

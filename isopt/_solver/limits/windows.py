@@ -32,6 +32,7 @@ class Edge(NamedTuple):
     level: float
     scale: float  # over which that side's probability changes by a factor of e
     odds: float  # the tail's probability over that side's
+    depth: float  # the factors of e by which an upper tail is rarer than what was read
     reached: bool
     rare: Mask  # the draws on that side
 
@@ -42,8 +43,13 @@ class Aligned(NamedTuple):
     point: Array
     outputs: list[Outputs]
     windows: Windows
-    reached: bool
+    depths: Array  # for each entry, as in `Edge`
+    lost: Mask  # the entries whose tails too few draws reach
     sizes: list[Array]  # for each stream's draws, which give every tail the same mean
+
+    @property
+    def reached(self) -> bool:
+        return not self.lost.any()
 
 
 def edge(excess: Array, weights: Array, probability: float) -> Edge:
@@ -64,14 +70,16 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     scale = (far - near) / np.log(3) or np.std(levels)
     odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
-    return Edge(sign * level, scale, max(odds, 1.0), bool(reached), sign * excess >= level)
+    depth = np.log(max(mass / probability, 1.0)) if sign > 0 and not at_zero else 0.0
+    return Edge(sign * level, scale, max(odds, 1.0), depth, bool(reached), sign * excess >= level)
 
 
 def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
     """Move each free threshold to this batch's quantile. That calls no oracle."""
     program, point = batch.run.stated.program, point.copy()
     free, windows = thresholds(program)[1], list(batch.run.program.windows)
-    moved, reached = [list(own) for own in outputs], True
+    moved = [list(own) for own in outputs]
+    depths, lost = np.zeros(program.weights.size), np.zeros(program.weights.size, bool)
     sizes = [np.zeros(len(weights)) for weights in batch.weights]
     places = [(s, k) for s, stream in enumerate(program.streams) for k in range(len(stream.terms))]
     for index, (term, (stream, place)) in enumerate(zip(program.terms, places, strict=True)):
@@ -79,8 +87,9 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
         if term.tail is None or old is None or output.values is None:
             continue
         edges = [edge(excess, weights, term.tail.probability) for excess in output.values.T]
-        levels, scales, odds = np.array([own[:3] for own in edges]).T
-        reached &= all(own.reached for own in edges)
+        entries = program.term_entries[index]
+        levels, scales, odds, depths[entries] = np.array([own[:4] for own in edges]).T
+        lost[entries] = [not own.reached for own in edges]
         sizes[stream] += sum(own.rare / max(weights @ own.rare, 1e-150) for own in edges)
         anchor = levels
         if term.tail.kind != "probability":
@@ -92,7 +101,7 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
         windows[index] = Window(
             anchor, spread, np.where(known, BAND * scales, old.band), old.scales
         )
-    return Aligned(point, moved, tuple(windows), reached, sizes)
+    return Aligned(point, moved, tuple(windows), depths, lost, sizes)
 
 
 def kernel(excess: Array, window: Window) -> Array:
