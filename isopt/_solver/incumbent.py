@@ -35,6 +35,7 @@ class Incumbent:
     crossing_rate: float = (
         0.15  # the effective draws that the probes change, for each of those; likewise
     )
+    size: float = 0.0  # of a draw's gradient in `importance`, on average, when that was fitted
     batch: int = 0  # the least rows in a batch of the search
     epoch: int | None = None  # the rows of the last epoch, once one has measured the metric
     faults: tuple[str, ...] = ()  # that the oracles have shown
