@@ -18,13 +18,14 @@ from isopt._solver.polyhedral.discarding import Discarding, is_coarse
 from isopt._solver.polyhedral.exact import Exact, whole_law
 from isopt._solver.polyhedral.replicated import Replicated
 from isopt._solver.polyhedral.replications import RATIO
-from isopt._solver.polyhedral.scenarios import is_stepped
+from isopt._solver.polyhedral.scenarios import has_atoms, is_stepped
 from isopt._solver.search.state import Search
 from isopt._solver.smooth.finish import Smooth
 
 SEARCH_ROWS = 300  # times the square of the columns: about what a search needs
 MANY = 32  # columns: with more, no search pays on second stages, whatever the budget
 FIRST_SET = 4  # times the search's usual batch
+ATOMS_SHARE, ATOMS_ROWS = 1 / 200, 8192  # of the budget, and the most, to look for ties on atoms
 DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smooth ground takes less
 LIMITED = 2.5  # times that, for a search within limits
 CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
@@ -90,7 +91,12 @@ def after_search(
         return exact
     if chosen.finish is None and is_coarse(run, incumbent, key):
         return chosen.turned(Discarding())
-    return chosen.turned(Smooth.begin(run, incumbent, past, batch))
+    smooth = chosen.turned(Smooth.begin(run, incumbent, past, batch))
+    if smooth is None or past is not None or not has_atoms(run.program):
+        return smooth
+    # Kinks at a law's atoms can look smooth from afar, so they are looked for unprompted.
+    rows = min(ATOMS_SHARE * budget.total(run), ATOMS_ROWS)
+    return _sampled(run, replace(smooth, searching=False), True, rows) or smooth
 
 
 def after_review(run: Run, step: Step, key: Key) -> Finish | None:
@@ -132,8 +138,8 @@ def _exact(run: Run, chosen: Chosen) -> Chosen | None:
     return replace(chosen, listed=True).turned(Discarding() if run.program.chance else Exact())
 
 
-def _sampled(run: Run, chosen: Chosen, trial: bool) -> Chosen | None:
-    rows = FIRST_SET * budget.usual_rows(run)
+def _sampled(run: Run, chosen: Chosen, trial: bool, least: float = 0.0) -> Chosen | None:
+    rows = max(FIRST_SET * budget.usual_rows(run), least)
     return chosen.turned(Replicated.begin(run, rows, trial)) if _suits_cuts(run) else None
 
 

@@ -192,7 +192,7 @@ class Replicated:
         self, run: Run, incumbent: Incumbent, rows: int, effort: float, key: Key
     ) -> Descent:
         pieces = Pieces(run, scenarios.sampled(run, incumbent, rows, key), key)
-        if self.margins is not None:
+        if self.margins is not None and self.candidate is None:  # replications keep the true limits
             pieces.constants[1:] += self.margins
         return Descent(pieces, incumbent.point, effort, self.reach)
 

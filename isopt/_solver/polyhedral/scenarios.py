@@ -17,6 +17,8 @@ from isopt._sampling.blocks import Block, Table, target
 from isopt._sampling.noise import Net
 from isopt._types import Array, Mask
 
+GLANCE = 256  # draws that show a law's atoms, unless it has thousands
+
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
@@ -45,6 +47,19 @@ def sampled(run: Run, proposal: Proposal, rows: int, key: Key) -> list[Scenarios
         weights = _summing_to_one(np.exp(draws.log_ratio) / rows)
         found.append(Scenarios(draws.values, (weights[:, None],) * len(stream.terms)))
     return found
+
+
+def has_atoms(program: Program) -> bool:
+    """Whether some number in a draw takes one value over and over. This calls no oracle."""
+    for law in (target(block) for stream in program.streams for block in stream.blocks):
+        if isinstance(law, Table):
+            return True
+        if law is not None:
+            scores = np.random.default_rng(0).standard_normal((GLANCE, law.scores))
+            values = np.sort(law.from_scores(scores).reshape(GLANCE, -1), axis=0)
+            if np.any(np.count_nonzero(values[1:] == values[:-1], axis=0) > GLANCE // 16):
+                return True
+    return False
 
 
 def is_stepped(program: Program) -> bool:
