@@ -10,7 +10,7 @@ from benchmarks.problems.case import ROUND_OFF
 BATCHES = 256, 1024, 4096  # the bare loop runs at the fastest of these
 TRIAL = 16_384  # rows on which each is tried
 LIMIT = 60  # seconds, at which a solve ends with the samples that it has
-LARGE, QUICK_LARGE = (10_000, 400_000), (300, 60_000)  # assets and samples of the factor model
+LARGE, QUICK_LARGE = (10_000, 600_000), (300, 60_000)  # assets and samples of the factor model
 
 
 def solve(market, samples, seed=0, limit=None):

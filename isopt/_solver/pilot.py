@@ -61,7 +61,11 @@ class Pilot:
         gradients, values = np.vstack(self.gradients.rests), np.vstack(self.values.rests)[:, 0]
         weights = np.concatenate(self.batch.weights)
         importance = Importance.fit(sketch, metric, gradients, values, weights, self.rng)
-        return replace(incumbent, importance=importance)
+        return replace(incumbent, importance=importance, size=self.size(importance))
+
+    def size(self, importance: Importance) -> float:
+        """The mean size of a draw's gradient."""
+        return float(self.batch.weighted(self.gradients.sizes(importance.columns)).sum())
 
     def adapted(self, incumbent: Incumbent) -> Incumbent:
         return adapted(self.batch, incumbent, self.sizes(incumbent.importance), self.rng)

@@ -40,6 +40,7 @@ OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond an
 STREAK, RECESSION = 32, 1e-6  # steps down one slope, along rows or away from them, mean no end
 ESCAPE = 1e6  # if the point has grown by this factor meanwhile
 STEEPER = 1.1  # times the first slope: beyond round-off and a numerical gradient's error
+RESCALED = 2.0  # a warm start's gradients differ in size by less than this, unless the units do
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 
 
@@ -72,6 +73,10 @@ def descend(
     pilot = Pilot(batch, here, rng)
     if search.last is None and search.model == "none":
         incumbent = pilot.with_importance(replace(incumbent, metric=first_metric(batch, here)))
+    if search.warm and search.last is None and incumbent.size:
+        change = pilot.size(incumbent.importance) / incumbent.size
+        if change and not 1 / RESCALED < change < RESCALED:  # curvature goes as the gradients do
+            incumbent = pilot.with_importance(incumbent.stiffened(change))
     stationary = _is_noise(incumbent, batch, here, gradient, rng)
     if search.gradient_checks <= stationary:  # at the start and the end
         incumbent, search = _compared(incumbent, search, batch, here, rng)

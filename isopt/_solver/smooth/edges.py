@@ -38,9 +38,12 @@ BAND, WIDEST = 3.0, 0.4
 
 
 def measure(
-    run: Run, incumbent: Incumbent, net: int, key: Key
+    run: Run, incumbent: Incumbent, net: int, spare: float, key: Key
 ) -> tuple[tuple[Sampler, ...], Array] | None:
-    """Aligned samplers and each entry's band, for nets of this size. None if neither can help."""
+    """Aligned samplers and each entry's band, for nets of this size. None if neither can help.
+
+    A stream is aligned only if that takes at most `spare` rows.
+    """
     program, rows = run.program, budget.kept_rows(run, np.clip(SHARE * net, *ROWS))
     shifted = any(sampler.mixture for sampler in incumbent.samplers)
     if net < ROWS[0] or not any(term.tail or (shifted and term.value) for term in program.terms):
@@ -50,7 +53,7 @@ def measure(
     batch = Batch.drawn(run, incumbent, rows, key)
     outputs = batch.ask("value", incumbent.point)
     samplers = tuple(
-        _Stream(batch, index, incumbent.point).aligned(sampler, outputs[index], 4 * net)
+        _Stream(batch, index, incumbent.point).aligned(sampler, outputs[index], spare)
         for index, sampler in enumerate(incumbent.samplers)
     )
     bands = scales(batch, outputs) * min(BAND * net**-0.25, WIDEST)
@@ -94,7 +97,7 @@ class _Stream:
         self.sole = self.tails.any() and np.count_nonzero(sampled) == 1
         self.tails &= self.view.emphasis > 0
 
-    def aligned(self, sampler: Sampler, outputs: Outputs, rows: int) -> Sampler:
+    def aligned(self, sampler: Sampler, outputs: Outputs, rows: float) -> Sampler:
         """With each plain shift turned, if that takes at most so many rows and does better."""
         run, draws, losses = self.batch.run, self.batch.draws[self.index], self._losses(outputs)
         dimension, plain = draws.scores.shape[1], sampler.mixture is None

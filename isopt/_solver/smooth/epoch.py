@@ -161,7 +161,8 @@ def with_edges(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[
     count = len(epoch.records)
     if count not in LOOKS or (count and epoch.bands is None):
         return incumbent, epoch
-    found = edges.measure(run, replace(incumbent, point=epoch.theta.point), epoch.rows, key)
+    spare = NETS * epoch.rows * (1 if count else epoch.steps / 2)  # the first look gains most
+    found = edges.measure(run, replace(incumbent, point=epoch.theta.point), epoch.rows, spare, key)
     if found is None:
         return incumbent, epoch
     bands = epoch.bands if count else found[1]

@@ -123,7 +123,7 @@ def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
     violated = sqp.violated(answer.point)
     lost = result.lost or not np.array_equal(violated, penalised)
     unmet = None if lost or not penalised.any() else penalised | (rows.multipliers[own] > 0)
-    about = sqp.next(answer.point, rows.multipliers[own])
+    about = sqp.next(answer.point, rows.multipliers[own] * ~rows.undecided[own])
     if penalised.any():  # those are not the multipliers of the stated objective
         active = rows.active | np.pad(penalised, (own.start, 0))
         rows = Rows(active, rows.undecided, np.full(own.stop, np.nan))

@@ -24,6 +24,7 @@ PLAIN = 2.0  # the factor that does so at a plain kink
 PILOTS, WIDENING = 6, 8.0  # probes that find that radius, and the most that each widens it by
 PILOT_EFFECTIVE = 128  # effective draws in a pilot, which tell its share to about a fifth
 SATURATED = 0.65  # a share that calls for a smaller radius
+LUCK = 2.0  # a share by weight that is this many times the share by count is a few heavy draws
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
 LEAST_EFFECTIVE = 8  # with fewer a pilot says nothing
 
@@ -154,4 +155,6 @@ def _changed_share(
         np.minimum(size, jump) ** 2 / jump for end in (low, high) for size in end.sizes(importance)
     ]
     whole = batch.weighted(large[: len(jumps)]) + batch.weighted(large[len(jumps) :])
-    return float(2 * changed.sum() / max(whole.sum(), 2 * changed.sum()))
+    share = 2 * changed.sum() / max(whole.sum(), 2 * changed.sum())
+    counted = weighting.effective(changed) / max(weighting.effective(whole), 1.0)
+    return float(min(share, LUCK * counted))
