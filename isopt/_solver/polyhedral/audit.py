@@ -39,9 +39,13 @@ class Audit:
     effective_samples: float
     variance_reduction: float
 
-    def applied(self, answer: Answer, kinked: bool) -> Answer:
-        """On a kink, round-off decides which of the tied draws have a slope, so all count."""
-        few = [] if kinked else checks.few_draws(self.effective_samples or np.inf, 0, False)
+    @property
+    def few(self) -> list[str]:
+        return checks.few_draws(self.effective_samples, 0, False)
+
+    def applied(self, answer: Answer, tied: bool) -> Answer:
+        """Where scenarios are `tied`, round-off decides which have a slope, so all count."""
+        few = [] if tied else self.few
         assert answer.errors is not None
         by = float(np.hypot(1, min(self.missed, WIDEST))) if self.missed > HARMLESS else 1.0
         open_ended = answer.gap == np.inf and answer.unmet is None

@@ -97,7 +97,9 @@ class Replicated:
         if len(self.replications) < (2 if self.found is None else REPLICATIONS // 2):
             return self.found
         found = answer(run, self.candidate, self.replications, self.evaluations)
-        found = self.audit.applied(found, self.candidate.kinked)
+        found = self.audit.applied(
+            found, self.candidate.kinked or found.gap <= self.candidate.grain
+        )
         starved = any(own.gap == np.inf for own in self.replications)
         settled = self.candidate.gap <= max(found.gap, self.candidate.grain)
         if (settled and not starved) or found.unmet is not None:
@@ -126,13 +128,20 @@ class Replicated:
             return Step(incumbent, self, "lost")
         moved = incumbent.at(run, candidate.point)
         pace = descent.spent / max(time.monotonic() - began, 1e-9) if run.deadline < np.inf else 0.0
-        return Step(moved, replace(self, candidate=candidate, trial=False, pace=pace))
+        return Step(
+            moved,
+            replace(
+                self, candidate=candidate, trial=self.trial and not candidate.kinked, pace=pace
+            ),
+        )
 
     def _check(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> Step:
         """Samplers that missed something make way for better ones, while the budget lasts."""
         incumbent, found = audit.audit(run, incumbent, candidate.multipliers, self.rows, key)
+        if self.trial and found.few:  # the candidate went far by chance, and not past a kink
+            return Step(incumbent, self, "lost")
         if found.renewed and _affordable(run, self.passes, self.pace) >= self.rows:
-            return Step(incumbent, replace(self, candidate=None))
+            return Step(incumbent, replace(self, candidate=None, trial=False))
         return Step(incumbent, replace(self, audit=found))
 
     def _replicate(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> Step:
