@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.constraint import Constraint
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from isopt._autodiff.text import describe
@@ -68,7 +69,7 @@ class Sides:
         self.constant, self.linear = parts.offset[self.entries], [parts.matrix[self.entries]]
         self.weights: dict[int, sparse.csr_array] = {}
         self.smooth: cp.Expression = cp.Constant(np.zeros(self.entries.size))
-        data = [
+        data: list[ArrayLike] = [
             self.constant,
             parts.matrix.data,
             [] if parts.weights is None else parts.weights.data,

@@ -68,7 +68,7 @@ class Model:
         stated = [self._read(constraint) for constraint in given]
         self._limits = [item for item in stated if isinstance(item, Limit)]
         self._objective = Objective(objective, self._stand_ins)
-        parts = self._objective, *self._limits
+        parts: list[Objective | Limit] = [self._objective, *self._limits]
         # A run needs draws, so a model whose means are all known keeps one of them.
         found = [e for part in parts for e in part.expectations] or self._stand_ins.exact[:1]
         if not found:
@@ -81,7 +81,9 @@ class Model:
         own = [item for family in families for item in checked_constraints(family.constraints)]
         stated += map(self._read, checked_constraints([*given, *own])[len(given) :])
         mus = [family.mu for family in families]
-        decisions = [variable for part in (*found, *parts) for variable in _variables(part)]
+        decisions = [v for e in found for v in e.variables()] + [
+            v for p in parts for v in p.variables
+        ]
         on_theta, on_mu = _separate([s for s in stated if isinstance(s, Rule)], decisions, mus)
         self._theta, self._mu = _Set(decisions, on_theta), _Set(mus, on_mu)
         self._parts = _Cached(self._sorted, [p for part in parts for p in part.parameters])
@@ -167,10 +169,6 @@ class _Parts:
     sides: list[Sides]
     columns: Mapping[int, slice]
     rows: Rows  # that define the auxiliaries
-
-
-def _variables(part: Expectation | Objective | Limit) -> Sequence[cp.Variable]:
-    return part.variables() if isinstance(part, Expectation) else part.variables
 
 
 class _Cached(Generic[T]):

@@ -21,7 +21,7 @@ from isopt._evaluation.program import Stream, Term
 from isopt._sampling.blocks import Block, Law
 from isopt._types import Array, Index
 
-WIDENING = 2.0  # a tail of 1e-6 then holds 1% of the draws; the sampler still adapts beyond that
+WIDENING = 2.5  # a tail of 1e-9 then holds 1% of the draws; the sampler adapts to rarer ones
 
 
 def widened(streams: Sequence[Stream]) -> tuple[Stream, ...]:
@@ -63,7 +63,8 @@ def _apart(block: Block) -> Law | None:
 
 def _with_ratios(law: Law) -> Law:
     """The law of widened coordinates, each beside its likelihood ratio."""
-    return Law((law.scores, 2), law.scores, partial(_draw, law.from_scores), foreign=law.foreign)
+    draw = partial(_draw, law.from_scores)
+    return Law((law.scores, 2), law.scores, draw, foreign=law.foreign, widened=True)
 
 
 def _draw(from_scores: Callable[[Array], Array], scores: Array) -> Array:

@@ -31,6 +31,7 @@ class Law:
     foreign: bool = False  # `from_scores` may call the law's own methods, which a user may write
     # The law with the same marginals, where coordinate j is a continuous function of score j alone.
     apart: Callable[[], Law | None] = _unknown
+    widened: bool = False  # it reaches its own tails, and a mixture would only upset its balance
     # Where a draw is a row of a table plus a function of the scores, those two. A sampler that
     # picks the row itself learns which rows matter, and no shift of the scores can do that.
     parts: tuple[Table, Callable[[Array], Array]] | None = None

@@ -9,13 +9,14 @@ from functools import lru_cache
 import numpy as np
 
 from isopt._sampling import rows as tables
-from isopt._sampling.adaptation.cross_entropy import fit
+from isopt._sampling.adaptation.cross_entropy import fit, target_weights
 from isopt._sampling.blocks import Block, Chosen, Law, Table, tables_of
 from isopt._sampling.mixture import Mixture, reflection
 from isopt._sampling.noise import Net, chunk
 from isopt._sampling.rows import Rows
 from isopt._types import Array, Index
 
+WIDE_POTENTIAL = 100.0  # that a mixture must have, to make up for the balance of widened laws
 LONG_SHIFT = 1.0  # turning to follow a shorter one costs more balance than it gains
 PROBES = 32  # draws that test whether a family's log ratio follows one direction of its noise...
 ALIGNED = 0.9  # ...by having at least this correlation with it
@@ -116,7 +117,9 @@ def refit(
     if not np.any(sizes > 0):
         return sampler
     mixture = sampler.mixture
-    if draws.scores.shape[1]:
+    widened = all(isinstance(block, Law) and block.widened for block in blocks)
+    plain = widened and not mixture and target_weights(draws.log_ratio, sizes)[1] < WIDE_POTENTIAL
+    if draws.scores.shape[1] and not plain:
         mixture = fit(mixture, draws.scores.T, draws.log_ratio, sizes, rng)
     own = tables_of(blocks)
     learned = tuple(

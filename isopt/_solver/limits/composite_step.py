@@ -104,7 +104,9 @@ class _Funnel:
 def _trusted(metric: Metric, gradient: Array, move: Array) -> Metric:
     """Stiff enough that its own step would not go far beyond a move that the funnel cut short."""
     size = float(move @ (metric @ move))
-    return metric.scaled(max(-gradient @ move / (BEYOND * size), 1.0) if size > 0 else BEYOND**2)
+    return metric.scaled(
+        max(-float(gradient @ move) / (BEYOND * size), 1.0) if size > 0 else BEYOND**2
+    )
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:

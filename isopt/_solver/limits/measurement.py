@@ -141,7 +141,7 @@ class Measurement:
         return replace(about, emphasis=emphasis, scale=self.scale, correction=weights @ self.bias)
 
     def _extrapolate(self) -> None:
-        """Carry each tail from the level at which it was read to its own, as if it were exponential.
+        """Carry each tail from the level at which it was read to its own, as an exponential one.
 
         A limited probability goes on linearly, which makes that the limit on a quantile. Any other
         does so too where it is all but 1, so that there is a slope to leave by.

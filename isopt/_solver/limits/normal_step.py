@@ -46,12 +46,11 @@ def taken(
     target = _projected(
         subproblem(run, here.linearisation(about, about.multipliers), False), here, metric
     )
+    move = 0 * here.point if target is None else target - here.point
     for share in SHARES if target is not None and violation(here) > 0 else ():
         if not budget.affords(run, 2 * batch.rows):
             return here, about, False
-        there = Measurement.at(
-            batch, run.program.theta.clip(here.point + share * (target - here.point))
-        )
+        there = Measurement.at(batch, run.program.theta.clip(here.point + share * move))
         if here.sees(there) and violation(there) <= (1 - DECREASE * share) * violation(here):
             met = not violated.any() or violation(there) <= CONVERGED * violation(here)
             return there, about, steady and met

@@ -70,7 +70,7 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     scale = (far - near) / np.log(3) or np.std(levels)
     odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
-    depth = np.log(max(mass / probability, 1.0)) if sign > 0 and not at_zero else 0.0
+    depth = float(np.log(max(mass / probability, 1.0))) if sign > 0 and not at_zero else 0.0
     return Edge(sign * level, scale, max(odds, 1.0), depth, bool(reached), sign * excess >= level)
 
 
@@ -90,7 +90,7 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
         entries = program.term_entries[index]
         levels, scales, odds, depths[entries] = np.array([own[:4] for own in edges]).T
         lost[entries] = [not own.reached for own in edges]
-        sizes[stream] += sum(own.rare / max(weights @ own.rare, 1e-150) for own in edges)
+        sizes[stream] += sum(own.rare / np.maximum(weights @ own.rare, 1e-150) for own in edges)
         anchor = levels
         if term.tail.kind != "probability":
             anchor, levels = 0 * levels, levels * np.isin(np.r_[term.tail.thresholds], free)

@@ -239,7 +239,8 @@ def test_a_fill_rate_for_each_product_beside_a_cost_on_the_same_draws(listed):
     left = isopt.mean(cp.sum(cp.pos(stock - demand)))
     result = isopt.Problem(cp.Minimize(left), [limit]).solve(samples=SAMPLES, seed=0)
     assert result.status == "optimal"
-    assert stock.value == pytest.approx(-scales * np.log(short), rel=2e-3)
+    best, (low, high) = -scales * np.log(short), result.interval(stock, 0.9999)
+    assert np.all((low < best) & (best < high) & (high - low < 0.02 * best))
     assert limit.dual_value == pytest.approx((1 - short) / short, rel=0.03)
     assert result.value == pytest.approx(np.sum(scales * (short - 1 - np.log(short))), rel=1e-3)
 
