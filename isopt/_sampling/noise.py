@@ -19,6 +19,8 @@ BITS = 32
 TINY = 2.0**-53  # keeps a uniform off 0 and 1
 ROWS_PER_COLUMN = 16  # with fewer, a net's columns are so alike that independent draws do better
 CACHED_ROWS = 512  # the head of the net that is kept; longer chunks grow from it by doubling
+LONG_NET, FEW_COLUMNS = 1024, 24  # beyond which a net's columns are sifted; the first pair well
+DEFECT = 3  # digits of balance with the first column, whose loss rules a column out: one in five
 BLOCK = 2**15  # normals made at once, so that their work stays in the cache
 CELL_BITS = 14
 CELLS = 2**CELL_BITS  # the normal quantile's table fits in the cache...
@@ -95,7 +97,7 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
     remainder, offset = (int(word) >> BITS for word in words[:2])
     digits = np.empty((columns, rows), np.uint32)
     if balanced:
-        _fill(digits[:balanced], start, words[2:].astype(np.uint32))
+        _fill(digits[:balanced], start, net.rows, words[2:].astype(np.uint32))
     if free := columns - balanced:
         per_row = (free + 1) // 2
         stream = np.random.PCG64(net.seed()).advance(len(words) + int(start) * per_row)
@@ -118,10 +120,10 @@ def _words(net: Net, count: int) -> NDArray[np.uint64]:
     return np.random.PCG64(net.seed()).random_raw(count)
 
 
-def _fill(digits: Digits, start: int, shift: Digits) -> None:
+def _fill(digits: Digits, start: int, net: int, shift: Digits) -> None:
     """Point i of a digital net is its shift, XOR one generator for each binary digit set in i."""
     columns, rows = digits.shape
-    generators, head = _sobol(columns)
+    generators, head = _sobol(columns, int(net).bit_length() - 1 if net >= LONG_NET else 0)
     for bit in range(int(start).bit_length()):
         if start >> bit & 1:
             shift = shift ^ generators[:, bit]
@@ -137,16 +139,32 @@ def _double(digits: Digits, done: int, generators: Digits) -> None:
         done *= 2
 
 
-@lru_cache(maxsize=16)
-def _sobol(columns: int) -> tuple[Digits, Digits]:
+@lru_cache(maxsize=32)
+def _sobol(columns: int, bits: int) -> tuple[Digits, Digits]:
     """The generators of a scrambled Sobol sequence, and its first points.
 
     All nets share the scramble: errors have light tails over shifts, but heavy ones over scrambles.
+    With `bits`, it skips the columns that pair badly with the first in a net of 2**bits rows. The
+    first lies across a tail's edge, and one such pair would hold nearly all of the error.
     """
-    generators = sobol_generators(columns, BITS)
+    sifted = bits and columns > FEW_COLUMNS
+    generators = _generators(min(2 * columns, qmc.Sobol.MAXDIM) if sifted else columns)
+    if sifted:
+        # A leading digit that the last generators leave alone follows a coarse digit of the first.
+        poor = np.zeros(len(generators), bool)
+        for digit in range(1, DEFECT + 1):
+            last = generators[:, bits + 1 - DEFECT - digit : bits]
+            poor |= ~np.any(last >> (BITS - digit) & 1, axis=1)
+        poor[:FEW_COLUMNS] = False
+        generators = generators[np.argsort(poor, kind="stable")[:columns]]
     head = np.zeros((columns, CACHED_ROWS), np.uint32)
     _double(head, 1, generators)
     return generators, head
+
+
+@lru_cache(maxsize=16)
+def _generators(columns: int) -> Digits:
+    return sobol_generators(columns, BITS)
 
 
 @cache

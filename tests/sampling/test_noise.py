@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 from scipy.stats import qmc
 
-from isopt._sampling.noise import Net, chunk, normals
+from isopt._sampling.noise import FEW_COLUMNS, Net, chunk, normals
 
 
 @pytest.mark.parametrize("rows, columns", [(1, 3), (64, 9), (2048, 5), (2048, 301), (8, 0)])
@@ -57,3 +57,12 @@ def test_more_columns_than_sobol_has():
 def test_a_misaligned_chunk_is_refused(start, stop):
     with pytest.raises(ValueError, match="aligned"):
         normals(Net((0,), 8), start, stop, 1)
+
+
+@pytest.mark.parametrize("bits", [10, 13, 14, 16])
+def test_every_column_of_a_long_net_is_balanced_against_the_first(bits):
+    rows = 2**bits
+    digits = chunk(Net((bits,), rows), 0, rows, 60).digits
+    order = np.argsort(digits[0])
+    halves = (digits[1:, order] >> 31).reshape(59, -1, 8).sum(axis=2)
+    assert np.all(halves[FEW_COLUMNS:] == 4)
