@@ -110,7 +110,8 @@ class Differences:
         self._separable[index] = is_separable(change)
         if self._separable[index]:  # a draw then tells of each coordinate apart
             weights, step = np.concatenate(batch.weights), self._even(index)[:sampled]
-            self._squares[index] = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
+            apart = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
+            self._squares[index] = min(self._squares[index], apart)
         measure = self._basis[:sampled] * self._lengths
         return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 

@@ -147,7 +147,7 @@ def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
     return replace(
         result,
         answer=answer,
-        drifting=result.drifting or lost or sqp.overreaches,
+        drifting=result.drifting or lost or sqp.overreaches or sqp.blurred,
         mismatched=result.mismatched or sqp.repriced,
         lost=lost,
         linearisation=about,

@@ -112,7 +112,8 @@ def measure(
             return None
         rows = max(rows, least_rows(count))
         end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
-        factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
+        if not run.program.chance:  # whose tails have a density, and so a plain kink
+            factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
         axes[:count], rows = probes.ellipsoid(usual, least, factor), end - run.evaluator.rows
         found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1)).measurement()
     natural[:count], image[:, :count] = min(factor, probes.PLAIN) * usual, found.image

@@ -13,7 +13,6 @@ from isopt._solver.smooth.newton import Newton
 from isopt._solver.smooth.replications import RISK
 from isopt._types import Array
 
-MISJUDGED = 0.02  # the share of a Newton step by which the curvature may be off, noise aside
 NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
@@ -40,8 +39,7 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
         return LackOfFit(np.zeros(0), False, False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
     strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
-    misjudged = np.hypot(MISJUDGED, np.sqrt(len(newton.axes) / max(curvature.precision, 1.0)))
-    smooth = reach * (misjudged * newton.length + NONLINEAR * (newton.length**2 + strays))
+    smooth = reach * (newton.misjudged * newton.bent + NONLINEAR * (newton.length**2 + strays))
 
     # A path that crosses a kink scatters far more from step to step than within a step.
     replicates = newton.radii(newton.replicates)

@@ -19,6 +19,7 @@ from isopt._solver.smooth.replications import RISK, Replications
 from isopt._types import Array, Mask
 
 FLAT = 1e-7  # curvature below this share of the metric's is none
+MISJUDGED = 0.02  # the share of a Newton step by which the curvature may be off, noise aside
 RADII = 4.0  # a step of more probe radii than this leaves the region that was measured
 
 
@@ -28,6 +29,7 @@ class Newton:
     Attributes:
         noise: Replicates of the mean gradient's error, in the problem's own columns.
         move: The step. `too_far` says that it had to be cut short.
+        bent: The radii of it that rest on the curvature, which is `misjudged` by this share.
         pushed: The rows, other than firm ones, that stop it; `decided` ones clearly do.
         curved: An orthonormal basis of the curved directions that those leave free.
         level: The same for the flat ones.
@@ -79,6 +81,15 @@ class Newton:
 
         self.length = float(np.linalg.norm(self.radii(self.move)))
         whole = np.linalg.norm(curvature.radii(self.turn @ self.move))  # flat directions too
+        self.bent = self.length
+        if sides is not None:  # the curvature's error turns a step across the limits along them
+            self.bent = max(
+                self.length,
+                float(np.linalg.norm(curvature.radii(self.turn @ (self.move * ~self.flat)))),
+            )
+        self.misjudged = np.hypot(
+            MISJUDGED, np.sqrt(len(self.axes) / max(curvature.precision, 1.0))
+        )
         self.too_far = bool(max(self.length, whole) > RADII)
         if self.too_far:
             self.move = self.move * (RADII / max(self.length, whole))

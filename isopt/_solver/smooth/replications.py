@@ -20,6 +20,7 @@ RISK = 1e-4  # of deciding a row wrongly, or of taking noise for a bias, a kink 
 # A band's bias is a fifteenth of what doubling it changes where the density is smooth, and a third
 # where the density has a corner. Its standard error is taken as this share.
 BIAS = 0.4
+KERNEL_BIAS = 8e-5  # of the density, for `windows.FINE_BAND` in an exponential tail
 ASTRAY = 20.0  # the most that a pinned threshold's tail is taken to be too large or too small by
 MISPLACED = 0.2  # of the move that then places it, since the tail is not quite exponential
 
@@ -113,4 +114,13 @@ def _entries(program: Program, records: tuple[Record, ...]) -> tuple[Array, Arra
         bias = np.where(rough, mean / np.maximum(evidence, 1) ** 2, BIAS * wide.mean(axis=0))
         added = rough * plain + np.multiply.outer(np.resize([1, -1], count), bias) * count**0.5
         values, gradients = values + added[..., 0], gradients + added[..., 1:]
-    return normalised(program, values, gradients)
+    return normalised(program, values, gradients + _kernel_bias(program, gradients))
+
+
+def _kernel_bias(program: Program, gradients: Array) -> Array:
+    """Scatter with no mean, for the bias of each probability's gradient, as a whole and by column."""
+    chance = np.repeat([t.chance for t in program.terms], [t.size for t in program.terms])
+    count, rng = len(gradients), np.random.default_rng(0)
+    signs = np.kron(rng.choice([-1, 1], (count // NETS, 1 + program.sampled)), [[1], [-1]])
+    shares = KERNEL_BIAS * np.sqrt(count) * (signs[:, :1] + signs[:, 1:] / 2)
+    return shares[:, None] * (chance[:, None] * gradients.mean(axis=0))

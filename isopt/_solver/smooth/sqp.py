@@ -15,6 +15,7 @@ from isopt._evaluation.run import Run
 from isopt._inference import limits as inference
 from isopt._projection.metric import Metric
 from isopt._sampling import weighting
+from isopt._solver.limits.measurement import BLURRED
 from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.newton import Newton
@@ -79,6 +80,11 @@ class SQP:
             and normal > max(KANTOROVICH * prices @ excess, noise)
             and prices @ excess > 0
         )
+        each = np.zeros((excess.size, sides.size))
+        each[:, self._rows] = np.diag(np.maximum(excess, 0.0))
+        bends = np.sum(newton.normal(each)[:, ~newton.flat] ** 2, axis=1) / 2
+        room = np.maximum(KANTOROVICH * excess, newton.decisive * weighting.norms(self.errors.T))
+        self._far = (bends > prices * room) & (prices > 0) & self._limits.sampled
         self._beyond_reach = (prices > 0) & (excess > 0) & (self.overreaches and not shared)
         self._noise, self.bends = newton.decisive * weighting.norms(self.errors.T), 0 * prices
         if scale is not None and prices @ scale > 0:
@@ -109,6 +115,14 @@ class SQP:
         return (self.excess(point) > self._noise + ROUND_OFF * sizes) | self._beyond_reach
 
     @property
+    def blurred(self) -> bool:
+        """Whether a limit that holds the answer is too rough, or too far, to be taken as linear."""
+        scale, errors = self.about.scale, weighting.norms(self.errors.T)
+        priced = (self.about.multipliers > 0) & self._limits.sampled
+        rough = scale is not None and np.any(errors[priced] > BLURRED * scale[priced])
+        return bool(rough or self._far.any())
+
+    @property
     def repriced(self) -> bool:
         """Whether the multipliers are far from those that the epoch and its probes used."""
         lengths = weighting.norms(self.newton.rows[self._rows]) * self.newton.decided[self._rows]
@@ -128,7 +142,8 @@ class SQP:
         """Moves, in the step's frame, that the replications do not show but the intervals hold."""
         sides = np.zeros((2, self.run.program.theta.b.size))
         sides[:, self._rows] = self.errors[-1], self.margins / 2
-        return self.newton.normal(sides)
+        newton = self.newton
+        return np.vstack([newton.normal(sides), newton.misjudged * newton.move * ~newton.flat])
 
     def next(self, point: Array, multipliers: Array) -> Linearisation:
         """The limits about the answer, for the next epoch. Those that are not met get penalties."""
