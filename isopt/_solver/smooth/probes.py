@@ -147,9 +147,11 @@ def _changed_share(
         still = not any(rest.any() for rest in low.rests)
         return None if still and batch.run.program.exact.curved else 0.0
     if is_separable(change):  # each coordinate can then change that share of its own draws
-        moved, *ends = (np.count_nonzero(np.vstack(e.rests), axis=0) for e in (change, low, high))
+        weights = np.concatenate(batch.weights)
+        moved, *ends = (weights @ np.abs(np.vstack(e.rests)) for e in (change, low, high))
         if np.count_nonzero(moved) > 1:
-            return float(moved.sum() / max(np.sum(ends) / 2, moved.sum()))
+            whole = np.maximum(np.mean(ends, axis=0), moved)
+            return float(np.sqrt(np.mean((moved[whole > 0] / whole[whole > 0]) ** 2)))
     jump = changed @ np.concatenate(jumps) / changed.sum()
     large = [
         np.minimum(size, jump) ** 2 / jump for end in (low, high) for size in end.sizes(importance)
