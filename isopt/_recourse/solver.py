@@ -57,8 +57,7 @@ class Solver:
         low, high = finite(form.low[form.boxed, None]), finite(form.high[form.boxed, None])
         ends = np.where(columns > 0, low, high)
         columns *= ends != 0
-        largest = np.maximum(np.abs(prices).max(axis=0), least_costs(costs))
-        prices = _rounded(prices, largest * 2.0 ** (OWN_BITS - SHARED_BITS))
+        prices = _rounded(prices, np.vstack([sides, ends]), least_costs(costs))
         values = np.zeros(sides.shape[1])
         for price, side in zip(prices, (*sides, *ends), strict=True):  # in one order, for any batch
             values += price * side
@@ -139,7 +138,12 @@ def _shared(programs: Programs) -> list[Array]:
     return [programs.costs] * (not form.drawn_costs) + [programs.entries] * (not form.drawn_entries)
 
 
-def _rounded(numbers: Array, least: Array) -> Array:
-    """To `OWN_BITS` of each number, or of `least` where that is larger."""
-    grid = np.ldexp(2.0**-OWN_BITS, np.frexp(OFF_GRID * np.maximum(np.abs(numbers), least))[1])
-    return np.floor(numbers / grid + OFF_GRID / 2) * grid
+def _rounded(prices: Array, sides: Array, cost: Array) -> Array:
+    """Small prices lose more bits, unless their sides are so large that this would show."""
+    sizes, sides = np.abs(prices), np.abs(sides)
+    small = np.maximum(sizes.max(axis=0), cost) * 2.0 ** (OWN_BITS - SHARED_BITS)
+    total = np.maximum((sizes * sides).max(axis=0), cost * sides.max(axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        least = np.fmin(small, total / sides)
+    grid = np.ldexp(2.0**-OWN_BITS, np.frexp(OFF_GRID * np.maximum(sizes, least))[1])
+    return np.floor(prices / grid + OFF_GRID / 2) * grid

@@ -169,7 +169,7 @@ def test_two_markets_in_units_far_apart(units):
     inner = cp.Problem(cp.Minimize((y + 10 * shed) @ (1 / unit)), rules)
     draws = np.random.default_rng(0).uniform(0, 2, (300, 2))
     values, _ = solved(term_of(partial_optimize(inner, [y, shed])), unit, draws * unit)
-    assert values == pytest.approx((draws + 9 * np.maximum(draws - 1, 0)).sum(axis=1), rel=1e-3)
+    assert values == pytest.approx((draws + 9 * np.maximum(draws - 1, 0)).sum(axis=1), rel=1e-7)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
