@@ -57,7 +57,8 @@ class Solver:
         low, high = finite(form.low[form.boxed, None]), finite(form.high[form.boxed, None])
         ends = np.where(columns > 0, low, high)
         columns *= ends != 0
-        prices = _rounded(prices, np.vstack([sides, ends]), least_costs(costs))
+        size = np.abs(sides[form.live]).max(axis=0, initial=0.0)
+        prices = _rounded(prices, np.vstack([sides, ends]), least_costs(costs), size)
         values = np.zeros(sides.shape[1])
         for price, side in zip(prices, (*sides, *ends), strict=True):  # in one order, for any batch
             values += price * side
@@ -138,11 +139,14 @@ def _shared(programs: Programs) -> list[Array]:
     return [programs.costs] * (not form.drawn_costs) + [programs.entries] * (not form.drawn_entries)
 
 
-def _rounded(prices: Array, sides: Array, cost: Array) -> Array:
-    """Small prices lose more bits, unless their sides are so large that this would show."""
+def _rounded(prices: Array, sides: Array, cost: Array, side: Array) -> Array:
+    """Small prices lose more bits, unless their sides are so large that this would show.
+
+    A typical `cost` and `side` give the scale where all of a draw's prices are round-off.
+    """
     sizes, sides = np.abs(prices), np.abs(sides)
     small = np.maximum(sizes.max(axis=0), cost) * 2.0 ** (OWN_BITS - SHARED_BITS)
-    total = np.maximum((sizes * sides).max(axis=0), cost * sides.max(axis=0))
+    total = np.maximum((sizes * sides).max(axis=0), cost * side)
     with np.errstate(divide="ignore", invalid="ignore"):
         least = np.fmin(small, total / sides)
     grid = np.ldexp(2.0**-OWN_BITS, np.frexp(OFF_GRID * np.maximum(sizes, least))[1])

@@ -60,7 +60,7 @@ LIMITS = {
 @pytest.mark.parametrize("kind", LIMITS)
 def test_a_limit_on_a_dispatch(kind):
     built, later = dispatch(1002.0)
-    result = isopt.Problem(cp.Minimize(built), [LIMITS[kind](later)]).solve(seed=0, samples=60_000)
+    result = isopt.Problem(cp.Minimize(built), [LIMITS[kind](later)]).solve(seed=0, samples=200_000)
     assert result.status == "optimal"
     assert built.value == pytest.approx(200, rel=5e-3)
 
@@ -68,7 +68,7 @@ def test_a_limit_on_a_dispatch(kind):
 def test_a_quantile_of_a_dispatch_in_the_objective():
     built, later = dispatch(102.0)
     cost = cp.square(built) / 4 + isopt.quantile(later, 0.999)
-    result = isopt.Problem(cp.Minimize(cost)).solve(seed=0, samples=60_000)
+    result = isopt.Problem(cp.Minimize(cost)).solve(seed=0, samples=200_000)
     assert built.value == pytest.approx(200, rel=5e-3)
     assert result.value == pytest.approx(1e4 + 102 * EDGE - 2e4, rel=5e-3)
 
