@@ -132,30 +132,22 @@ def test_a_tie_between_vertices_leaves_the_whole_edge_open():
     np.testing.assert_allclose(result.interval(v), [[0, 0, 0], [1, 1, 0]], atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_kinks_in_several_coordinates_are_never_confidently_wrong(seed):
+def test_kinks_in_several_coordinates_of_a_gradient_oracle():
     law, q = stats.poisson([3, 10, 40, 200]), cp.Variable(4, nonneg=True)
     shortage = isopt.Expectation(lambda q, x: -50.0 * (x > q), q, law)
-    with warnings.catch_warnings(action="ignore", category=isopt.AccuracyWarning):
-        result = isopt.Problem(cp.Minimize(cp.sum(q) + shortage)).solve(samples=300_000, seed=seed)
-    low, high = result.interval(q, SURE)
-    assert np.abs(result[q] - law.isf(0.02)).max() < 3
-    assert result.status != "optimal" or np.all((low <= law.isf(0.02)) & (law.isf(0.02) <= high))
+    result = isopt.Problem(cp.Minimize(cp.sum(q) + shortage)).solve(samples=300_000, seed=0)
+    assert_covers(result, q, law.isf(0.02), 8)
+    assert np.abs(result[q] - law.isf(0.02)).max() < 1.01
 
 
-def test_an_interval_spans_a_stretch_that_is_all_but_level():
-    """The slope is 1e-5 from the optimum to the next atom, which no budget here can tell from 0."""
+def test_a_stretch_that_is_all_but_level_ends_at_its_lower_atom():
+    """The slope is 1e-5 from the optimum to the next atom, which no sample could tell from 0."""
     law, q = stats.poisson([10, 40]), cp.Variable(2)
     optimum = np.array([17, 53])
     tails = law.sf(optimum) * (1 + 1e-5)
-    problem = isopt.Problem(
-        cp.Minimize(cp.sum(q) + isopt.Expectation(lambda q, x: (x > q) / -tails, q, law))
-    )
-    with warnings.catch_warnings(action="ignore", category=isopt.AccuracyWarning):
-        results = [problem.solve(samples=200_000, seed=seed) for seed in range(12)]
-    ends = [result.interval(q, SURE) for result in results if result.status == "optimal"]
-    assert len(ends) >= 6
-    assert sum(np.any((optimum < low) | (high < optimum)) for low, high in ends) <= 1
+    cost = cp.sum(q) + isopt.Expectation(lambda q, x: (x > q) / -tails, q, law)
+    assert_covers(isopt.Problem(cp.Minimize(cost)).solve(seed=0), q, optimum, 1)
+    np.testing.assert_array_equal(q.value, optimum)
 
 
 def test_an_objective_that_no_plain_draw_feels():

@@ -39,13 +39,9 @@ class Audit:
     effective_samples: float
     variance_reduction: float
 
-    @property
-    def few(self) -> list[str]:
-        return checks.few_draws(self.effective_samples, 0, False)
-
     def applied(self, answer: Answer, tied: bool) -> Answer:
         """Where scenarios are `tied`, round-off decides which have a slope, so all count."""
-        few = [] if tied else self.few
+        few = [] if tied else checks.few_draws(self.effective_samples, 0, False)
         assert answer.errors is not None
         by = float(np.hypot(1, min(self.missed, WIDEST))) if self.missed > HARMLESS else 1.0
         open_ended = answer.gap == np.inf and answer.unmet is None

@@ -9,7 +9,7 @@ from isopt._projection.polyhedron import Polyhedron
 from isopt._solver.limits.subproblem import limits_of
 from isopt._types import Array
 
-FURTHER = 100.0
+FURTHER = 100.0  # times as long a move, over which a smooth slope turns that much more
 RANK = 1e-13  # of the largest eigenvalue of a quadratic in its own units: a smaller one is zero
 
 

@@ -39,6 +39,7 @@ EFFORT = 0.65  # of the rows that are left, at most, for the candidate
 FEW = 8  # scenarios, for the way from a cold start
 MOST_NUMBERS = 2**21  # in the slopes of one pass, as the bundle keeps those of many
 JAMMED = 0.25  # of its size: a point that cuts move so far was held by a kink on the way
+CONFIRMED = 0.1  # if fresh scenarios show the same fall, to within this share
 TRIAL = (24, 5e8)  # the passes and the linear programs' work that a trial may take
 
 CUT_SHORT = (
@@ -123,25 +124,29 @@ class Replicated:
         descent.descend(self.tol, 0.0 if self.tol else FINE**2)
         descent.polish()
         candidate = solved(descent)
-        jammed = candidate.reach > JAMMED and run.program.limits is None
-        if self.trial and not (candidate.kinked or jammed):
+        if self.trial and not (candidate.kinked or self._jammed(run, incumbent, candidate, key)):
             return Step(incumbent, self, "lost")
         moved = incumbent.at(run, candidate.point)
         pace = descent.spent / max(time.monotonic() - began, 1e-9) if run.deadline < np.inf else 0.0
-        return Step(
-            moved,
-            replace(
-                self, candidate=candidate, trial=self.trial and not candidate.kinked, pace=pace
-            ),
-        )
+        return Step(moved, replace(self, candidate=candidate, trial=False, pace=pace))
+
+    def _jammed(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> bool:
+        """Whether the cuts went far, and fresh scenarios confirm that it was not by chance."""
+        if candidate.reach <= JAMMED or run.program.limits:
+            return False
+        if not budget.affords(run, 2 * self.rows):
+            return False
+        pieces = Pieces(run, scenarios.sampled(run, incumbent, self.rows, (*key, 2)), key)
+        here = pieces.read(incumbent.point)
+        there = pieces.read(candidate.point, here)
+        before, after = (pieces.totals(own.point, own.values)[0] for own in (here, there))
+        return bool(abs(before - after - candidate.fall) < CONFIRMED * candidate.fall)
 
     def _check(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> Step:
         """Samplers that missed something make way for better ones, while the budget lasts."""
         incumbent, found = audit.audit(run, incumbent, candidate.multipliers, self.rows, key)
-        if self.trial and found.few:  # the candidate went far by chance, and not past a kink
-            return Step(incumbent, self, "lost")
         if found.renewed and _affordable(run, self.passes, self.pace) >= self.rows:
-            return Step(incumbent, replace(self, candidate=None, trial=False))
+            return Step(incumbent, replace(self, candidate=None))
         return Step(incumbent, replace(self, audit=found))
 
     def _replicate(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> Step:

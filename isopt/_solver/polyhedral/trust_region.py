@@ -28,6 +28,7 @@ MET = 1e-7  # of a limit's change over the box
 CLOSED = 1e-11  # of the merit's terms: a gap that ends any descent
 ROUNDING = 1e-4  # of the box: a coordinate so near a whole number is tried on it
 TIE, PARTED = 1e-5, 0.01  # a kink lies so near, beside the point's size, and turns the slope so far
+FURTHER = 30.0  # times that distance, within which a tie holds most of the kinks
 MOST_ENTRIES = 2**25  # of the bundle: 400 MB
 MOST_WORK = 1e10  # of the linear programs: some tens of seconds
 
@@ -141,8 +142,15 @@ class Descent:
         top = cuts[bundle.owners]
         slopes = bundle.slopes @ (self.lengths * np.random.default_rng(0).normal(size=point.size))
         parted, sizes = np.abs(slopes - slopes[top]), sizes + sizes[top]
-        met = values[bundle.owners] - heights <= TIE * parted
-        return np.unique(bundle.owners[met & (parted > PARTED * sizes)]).size
+        gaps = values[bundle.owners] - heights
+
+        def within(distance: float) -> int:
+            met = (gaps <= distance * parted) & (parted > PARTED * sizes)
+            return np.unique(bundle.owners[met]).size
+
+        # A continuous law has kinks close by too, but then it has many more a little further off.
+        counts = [(within(near), within(FURTHER * near)) for near in (TIE, TIE / 100)]
+        return max(near if near > far / 2 else 0 for near, far in counts)
 
     def model(self, point: Array) -> Array:
         return self.bundle.highest(self.bundle.heights(point))[0]
