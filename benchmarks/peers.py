@@ -78,7 +78,7 @@ NETS = tuple(2**power for power in (12, 14, 16, 18, 20, 22))
 ISOPT, SPECIALIST, *_, HIGHS, CLARABEL = TOOLS = [
     Tool("isopt", default, (3e3, *LP, 3e5, 1e6, 4e6), 5, "#0b57d0"),
     Tool("A specialist's solver", specialist.solve, NETS, 5, "#1a8754"),
-    Tool("isopt, from a gradient oracle", by_oracle, (3e4, 1e5, 3e5, 1e6, 3e6), 3, "#6d9eeb"),
+    Tool("isopt, from a gradient oracle", by_oracle, (3e4, 1e5, 3e5, 1e6, 3e6), 3, "#082a63"),
     Tool("The paper's iteration, tuned", paper, (*LP, 3e5, 1e6, 2e6), 3, "#3fa7d6"),
     Tool("isopt, no importance sampling", plain, (1e5, 3e5, 1e6, 2e6), 3, "#9a8fd1"),
     Tool("Cutting planes", scenarios.cutting_planes, (*LP, 3e5, 1e6, 4e6), 5, "#d1495b"),
@@ -181,6 +181,7 @@ def plot(curves):
         by_samples.plot([p.samples for p in points], gaps, **style)
     by_time.set(xlabel="Seconds on one core", ylabel="True relative optimality gap")
     by_time.xaxis.set_major_formatter("{x:g}")
+    by_time.set_xticks([], minor=True)
     by_samples.set(xlabel="Samples or scenarios")
     figure.suptitle("The least 99.9% CVaR of 20 assets (lower is better)")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

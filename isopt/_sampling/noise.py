@@ -60,7 +60,7 @@ class Chunk:
         for start in range(0, flat.size, BLOCK):
             own = digits[start : start + BLOCK]
             cells = (own >> (BITS - CELL_BITS)).astype(np.intp)
-            _interpolate(own + self.remainder, cells, BITS, flat[start : start + BLOCK])
+            _interpolate(np.add(own, self.remainder), cells, BITS, flat[start : start + BLOCK])
         return normals
 
     def slide(self, column: int) -> None:
@@ -107,11 +107,6 @@ def chunk(net: Net, start: int, stop: int, columns: int) -> Chunk:
             within = digits[balanced:] * np.uint32(rows)  # the digits that the order hardly reads
             digits[balanced:] = (strata << BITS | within) // rows
     return Chunk(digits, (remainder + 0.5) * 2.0**-BITS, offset // int(net.rows))
-
-
-def normals(net: Net, start: int, stop: int, columns: int) -> Array:
-    """That chunk as standard normals, with shape (rows, columns)."""
-    return chunk(net, start, stop, columns).normals().T
 
 
 @lru_cache(maxsize=4)

@@ -3,7 +3,11 @@ import pytest
 from scipy import special, stats
 from scipy.stats import qmc
 
-from isopt._sampling.noise import FEW_COLUMNS, Net, chunk, normals
+from isopt._sampling.noise import FEW_COLUMNS, Net, chunk
+
+
+def normals(net, start, stop, columns):
+    return chunk(net, start, stop, columns).normals().T
 
 
 @pytest.mark.parametrize("rows, columns", [(1, 3), (64, 9), (2048, 5), (2048, 301), (8, 0)])

@@ -201,14 +201,14 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     age = epoch.pace.aged(gradient)
     size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
 
-    decrement = max(gradient @ run.theta.face(theta.active, metric).solve(gradient), 0.0)
+    decrement = max(float(gradient @ run.theta.face(theta.active, metric).solve(gradient)), 0.0)
     moved = theta.advance(size * gradient, run.theta, metric)
     epoch = replace(
         epoch,
         theta=moved,
         pace=Kesten(age, moved.point - theta.point),
         decrements=(*epoch.decrements, decrement),
-        slope=gradient @ (moved.point - theta.point),
+        slope=float(gradient @ (moved.point - theta.point)),
     )
     scores = [summary.score for net in found for summary in net if summary.score is not None]
     if scores:

@@ -64,7 +64,7 @@ def firm_rows(run: Run, epoch: Epoch, metric: Metric) -> Mask:
 
 def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbent) -> Estimate:
     metric, about = incumbent.metric, incumbent.linearisation
-    found = Replications(run, epoch, about and about.pinned)
+    found = Replications(run, epoch, None if about is None else about.pinned)
     sqp = about and SQP(run, about, found, curvature)
     run, newton = (sqp.run, sqp.newton) if sqp else (run, Newton(run, found, curvature))
     fit, centre, frame = lack_of_fit(newton), newton.centre, newton.frame

@@ -60,8 +60,8 @@ def measure(
             ):
                 return None
             weighted = masses[:, None] * slopes
-            for half, own in enumerate(np.array_split(np.arange(len(masses)), HALVES)):
-                halves[half, : len(sampled)] += gradients[own].T @ weighted[own]
+            for half, part in enumerate(np.array_split(np.arange(len(masses)), HALVES)):
+                halves[half, : len(sampled)] += gradients[part].T @ weighted[part]
             diagonal[: len(sampled)] += masses @ gradients**2
             shares.append(np.einsum("ij,ij->i", weighted, slopes))
         crossings = weighting.effective(np.concatenate(shares))
@@ -90,7 +90,7 @@ def _on_edges(
             if output.values is None or not sizes[entries].any():
                 continue
             heights = view.weights[entries] * jump(term, window)
-            for entry in np.flatnonzero(sizes[entries]):
+            for entry in np.flatnonzero(sizes[entries]).tolist():
                 scale = sizes[entries][entry]
                 z = output.values[:, entry] / (WIDTH * scale)
                 near = np.flatnonzero(np.abs(z) < 1)

@@ -80,7 +80,7 @@ class Newton:
         self.axes = self.free(curvature.axes.T @ vectors * roots)  # the probes', as rows
 
         self.length = float(np.linalg.norm(self.radii(self.move)))
-        whole = np.linalg.norm(curvature.radii(self.turn @ self.move))  # flat directions too
+        whole = float(np.linalg.norm(curvature.radii(self.turn @ self.move)))  # flat directions too
         self.bent = self.length
         if sides is not None:  # the curvature's error turns a step across the limits along them
             self.bent = max(

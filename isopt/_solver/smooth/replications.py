@@ -118,7 +118,7 @@ def _entries(program: Program, records: tuple[Record, ...]) -> tuple[Array, Arra
 
 
 def _kernel_bias(program: Program, gradients: Array) -> Array:
-    """Scatter with no mean, for the bias of each probability's gradient, as a whole and by column."""
+    """Scatter with no mean, for the bias of a probability's gradient, whole and by column."""
     chance = np.repeat([t.chance for t in program.terms], [t.size for t in program.terms])
     count, rng = len(gradients), np.random.default_rng(0)
     signs = np.kron(rng.choice([-1, 1], (count // NETS, 1 + program.sampled)), [[1], [-1]])

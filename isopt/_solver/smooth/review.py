@@ -35,7 +35,7 @@ SEEN = 3  # weighted sizes as large as the sampler has drawn this often are with
 SETBACK = 4.0  # a gap this many times the last is a setback, not chance
 AGREEMENT = 4.0  # standard errors within which a later answer bears out an earlier one
 CROSSINGS = 12  # effective draws, plus two for each direction, before the curvature is known
-MISFIT = 0.8  # of a metric on a large face, beyond which wider intervals cannot make up for it
+MOST_MISFIT = 0.8  # of a metric on a large face, beyond which wider intervals cannot make up for it
 
 UNMEASURED = (
     "The curvature at the answer could not be measured, so it has no error bars. That takes 16 "
@@ -217,7 +217,7 @@ def _passing_failures(epoch: Epoch, curvature: HessianModel, found: Estimate) ->
     noisy = effective > 0 or curvature.crossings < np.inf
     if noisy and (few := checks.few_draws(effective, found.free, epoch.mu.point.size > 0)):
         return failed + few
-    failed += [ILL_CONDITIONED] * ((curvature.misfit or 0.0) > MISFIT)
+    failed += [ILL_CONDITIONED] * ((curvature.misfit or 0.0) > MOST_MISFIT)
     vertex = not (found.free or found.errors.flat.size)  # there the rows alone place the answer
     if not vertex and curvature.crossings < CROSSINGS + 2 * found.free:
         failed.append(
