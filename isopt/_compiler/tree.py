@@ -49,8 +49,8 @@ def survey(expression: cp.Expression, where: str) -> Contents:
         if getattr(node, "_is_random", False):
             raise ModelError(
                 f"{where} holds the random `{describe(node)}` outside isopt.mean and isopt.cvar. "
-                "Randomness belongs inside one of those, or in isopt.probability or isopt.quantile; "
-                "elsewhere use a number, such as the mean."
+                "Randomness belongs inside one of those, or in isopt.probability or "
+                "isopt.quantile; elsewhere use a number, such as the mean."
             )
         if not isinstance(node, Atom | Leaf):
             raise ModelError(

@@ -55,7 +55,7 @@ class Window:
     anchor: Array  # the excess at which the tail is read: 0, unless few draws lie near that
     spread: Array  # the tail's probability over the density at its edge
     band: Array  # the half-width of the kernel that measures that density
-    scales: Array  # of a joint event's rows, the largest of which is its excess; none for each apart
+    scales: Array  # of a joint event's rows, whose largest is its excess; none for each apart
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ def mean(loss: cp.Expression) -> cp.Expression:
     """The expected value of a loss over its `isopt.Random` draws.
 
     isopt derives the gradient, and CVXPY's rules give the curvature. A part without variables may
-    apply its atoms freely, as in `cp.exp(x) @ w`. Parameters may change between solves. Where the loss
-    is affine in the draws and their mean is known, the mean is exact.
+    apply its atoms freely, as in `cp.exp(x) @ w`. Parameters may change between solves. Where the
+    loss is affine in the draws and their mean is known, the mean is exact.
 
     Args:
         loss: An expression that is convex or concave in the variables.

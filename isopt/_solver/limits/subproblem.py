@@ -44,9 +44,9 @@ class Linearisation:
         if program.limits is None and not program.chance:
             return None
         windows = tuple(
-            term.tail and Window(*np.outer([0, 1, 1], np.ones(term.size)), np.ones(rows))
+            Window(0 * ones, ones, ones, np.ones(rows)) if term.tail else None
             for term in program.terms
-            for rows in [term.event.size if term.event else 0]
+            for ones, rows in [(np.ones(term.size), term.event.size if term.event else 0)]
         )
         zeros, pinned = np.zeros(program.limit_count), np.zeros(thresholds(program)[0].size, bool)
         return cls(point, zeros, np.outer(zeros, point), zeros, zeros, pinned, windows)

@@ -67,8 +67,8 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
         place = min(max(int(ELITE * len(order)), LEAST_HITS), len(order) // 2)
         level, mass = (levels[place - 1] + levels[place]) / 2, masses[place - 1]
     far, near = np.interp([mass / 2, 3 * mass / 2], middles, levels)
-    scale = (far - near) / np.log(3) or np.std(levels)
-    odds = 1.0 if sign > 0 else (1 - mass) / max(mass, np.finfo(float).eps)
+    scale = float((far - near) / np.log(3) or np.std(levels))
+    odds = 1.0 if sign > 0 else float((1 - mass) / max(mass, np.finfo(float).eps))
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
     depth = float(np.log(max(mass / probability, 1.0))) if sign > 0 and not at_zero else 0.0
     return Edge(sign * level, scale, max(odds, 1.0), depth, bool(reached), sign * excess >= level)
