@@ -39,6 +39,7 @@ EFFORT = 0.65  # of the rows that are left, at most, for the candidate
 FEW = 8  # scenarios, for the way from a cold start
 MOST_NUMBERS = 2**21  # in the slopes of one pass, as the bundle keeps those of many
 JAMMED = 0.25  # of its size: a point that cuts move so far was held by a kink on the way
+SLIGHT = 0.01  # of the objective: a search may leave that much on smooth, shallow ground
 CONFIRMED = 0.1  # if fresh scenarios show the same fall, to within this share
 TRIAL = (24, 5e8)  # the passes and the linear programs' work that a trial may take
 
@@ -133,6 +134,9 @@ class Replicated:
     def _jammed(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> bool:
         """Whether the cuts went far, and fresh scenarios confirm that it was not by chance."""
         if candidate.reach <= JAMMED or run.program.limits:
+            return False
+        slight = candidate.fall < SLIGHT * abs(candidate.totals[0])
+        if slight and not any(term.polyhedral for term in run.program.terms):
             return False
         if not budget.affords(run, 2 * self.rows):
             return False
