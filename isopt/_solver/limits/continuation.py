@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import operator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,7 @@ from isopt._solver.limits.windows import ELITE
 from isopt._solver.search.state import Search
 
 NEAR = 0.3  # a tail of this share of a level, or more, is as easy to reach as the level
+ROW_DRAWS = 96  # for each row with a mode, in a batch at the last level: a sixth lie on its edge
 SHARE = 1 / 8  # of the budget, after which the search goes deeper at every step
 
 
@@ -38,6 +40,11 @@ def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incu
     search = replace(search, level=min(search.level, ELITE))
     eased = _eased(run, search)
     surveyed, seeded = survey.surveyed(eased, incumbent, (*key, 0))
+    if eased is run:
+        modes = sum(
+            len(own.mixture.modes) for own in compress(surveyed.samplers, seeded) if own.mixture
+        )
+        surveyed = replace(surveyed, batch=max(surveyed.batch, ROW_DRAWS * modes))
     incumbent, search, steady = composite_step.step(eased, surveyed, search, key)
     pairs = zip(seeded, surveyed.samplers, incumbent.samplers, strict=True)
     incumbent = replace(incumbent, samplers=tuple(old if kept else new for kept, old, new in pairs))

@@ -1,12 +1,13 @@
 """The search's metric, from the draws on the edges of the priced tails.
 
-Where tails hold all the curvature, one batch shows it in every direction. Secants would learn it
-one step at a time, and lose it again as the multipliers change.
+Where scalar tails and a quadratic hold all the curvature, one batch shows it in every direction.
+Secants would learn it one step at a time, and lose it again as the multipliers change.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from isopt._evaluation.batch import Batch
 from isopt._evaluation.outputs import entry_gradients
@@ -21,7 +22,7 @@ RENEWAL = 0.8  # the most that one batch replaces of a metric, with draws to spa
 
 
 def refreshed(metric: Metric, batch: Batch, here: Measurement) -> Metric | None:
-    """Blended with the Hessian of the batch's subproblem; None unless scalar tails hold it all."""
+    """Blended with the Hessian of the batch's subproblem; None unless that is so simple."""
     program, parts = batch.run.program, []
     pairs = zip(here.outputs, batch.weights, strict=True)
     found = [(output, weights) for outputs, weights in pairs for output in outputs]
@@ -40,14 +41,21 @@ def refreshed(metric: Metric, batch: Batch, here: Measurement) -> Metric | None:
             term, [part[near] for part in output.gradients], 0, program.sampled
         )
         parts.append(np.sqrt(height * masses[near] / masses.sum())[:, None] * slopes)
-    if not parts or program.exact.curved:
+    if not parts or program.exact.smooth_gradient:
         return None
     rows = np.pad(np.vstack(parts), ((0, 0), (0, program.theta.size - program.sampled)))
-    effective = weighting.effective(np.sum(rows * metric.solve(rows.T).T, axis=1))
+    seen = np.sum(rows * metric.solve(rows.T).T, axis=1)
+    effective = weighting.effective(seen)
     share = RENEWAL * effective / (effective + program.sampled)
 
-    def blend(x: Array) -> Array:
-        return (1 - share) * (metric @ x) + share * (rows.T @ (rows @ x))
+    quadratic = program.exact.quadratic
+    if quadratic is None:
+        quadratic = sparse.csr_array((program.theta.size,) * 2)
+        metric = metric.scaled(min(seen.sum(), 1.0) or 1.0)  # if it is too stiff in every direction
 
-    diagonal = (1 - share) * metric.full_diagonal() + share * np.sum(rows**2, axis=0)
+    def blend(x: Array) -> Array:
+        return (1 - share) * (metric @ x) + share * (rows.T @ (rows @ x) + quadratic @ x)
+
+    diagonal = np.sum(rows**2, axis=0) + quadratic.diagonal()
+    diagonal = (1 - share) * metric.full_diagonal() + share * diagonal
     return metric_fit.with_followers(metric_fit.fit(blend, diagonal), program.curved, program.theta)

@@ -32,6 +32,7 @@ class Edge(NamedTuple):
     level: float
     scale: float  # over which that side's probability changes by a factor of e
     odds: float  # the tail's probability over that side's
+    reach: float  # within which, toward the bulk, that probability grows no more than that
     depth: float  # the factors of e by which an upper tail is rarer than what was read
     reached: bool
     rare: Mask  # the draws on that side
@@ -66,12 +67,14 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     if not reached:
         place = min(max(int(ELITE * len(order)), LEAST_HITS), len(order) // 2)
         level, mass = (levels[place - 1] + levels[place]) / 2, masses[place - 1]
-    far, near = np.interp([mass / 2, 3 * mass / 2], middles, levels)
+    far, near, bulk = np.interp(mass * np.array([0.5, 1.5, np.e]), middles, levels)
     scale = float((far - near) / np.log(3) or np.std(levels))
     odds = 1.0 if sign > 0 else float((1 - mass) / max(mass, np.finfo(float).eps))
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
     depth = float(np.log(max(mass / probability, 1.0))) if sign > 0 and not at_zero else 0.0
-    return Edge(sign * level, scale, max(odds, 1.0), depth, bool(reached), sign * excess >= level)
+    reach = min(scale, float(level - bulk)) if level > bulk else scale
+    rare = sign * excess >= level
+    return Edge(sign * level, scale, max(odds, 1.0), reach, depth, bool(reached), rare)
 
 
 def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
@@ -88,7 +91,7 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
             continue
         edges = [edge(excess, weights, term.tail.probability) for excess in output.values.T]
         entries = program.term_entries[index]
-        levels, scales, odds, depths[entries] = np.array([own[:4] for own in edges]).T
+        levels, scales, odds, reaches, depths[entries] = np.array([own[:5] for own in edges]).T
         lost[entries] = [not own.reached for own in edges]
         sizes[stream] += sum(own.rare / np.maximum(weights @ own.rare, 1e-150) for own in edges)
         anchor = levels
@@ -99,7 +102,7 @@ def aligned(batch: Batch, point: Array, outputs: Sequence[Outputs]) -> Aligned:
         known = scales > 0
         spread = np.where(known, scales * odds, old.spread)
         windows[index] = Window(
-            anchor, spread, np.where(known, BAND * scales, old.band), old.scales
+            anchor, spread, np.where(known, BAND * reaches, old.band), old.scales
         )
     return Aligned(point, moved, tuple(windows), depths, lost, sizes)
 

@@ -80,7 +80,7 @@ def _is_discrete(block: Block) -> bool:
 
 def _scale(excess: Array, weights: Array) -> float:
     found = edge(excess, weights, np.nan)
-    scale = min(found.scale, excess.max(), -excess.min())  # a bounded law may end nearby
+    scale = min(found.reach, excess.max(), -excess.min())  # a bounded law may end nearby
     near = excess[np.abs(excess) <= scale]
     return float(scale) if found.reached and 0 < np.unique(near).size == near.size else 0.0
 

@@ -89,6 +89,7 @@ class Smooth:
         )
         return replace(
             answer,
+            unmet=None if best.lasting else answer.unmet,  # such draws prove nothing
             failed_checks=best.failed_checks,
             effective_samples=best.effective_samples,
             variance_reduction=best.variance_reduction,

@@ -158,3 +158,12 @@ def test_a_joint_constraint_on_many_rows():
     result = isopt.Problem(cp.Minimize(prices @ room), [limit]).solve(samples=500_000, seed=0)
     best = scales * (10 - np.log(tail * prices * scales / (prices @ scales)))
     assert result.status == "optimal" and result.value == pytest.approx(prices @ best, rel=2e-4)
+
+
+def test_a_tail_that_begins_just_beyond_the_bulk_of_a_kinked_loss():
+    law, built = stats.lognorm(0.3, scale=100), cp.Variable(nonneg=True)
+    load = isopt.Random(law)
+    limit = isopt.probability(2 * load + 1000 * cp.pos(load - built) >= 5000) <= 1e-3
+    result = isopt.Problem(cp.Minimize(built), [limit]).solve(samples=SAMPLES, seed=0)
+    assert result.status == "optimal"
+    assert built.value == pytest.approx((1002 * law.isf(1e-3) - 5000) / 1000, rel=2e-4)
