@@ -6,6 +6,7 @@ multilevel cross-entropy method (Rubinstein and Kroese, 2004).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -67,7 +68,7 @@ def edge(excess: Array, weights: Array, probability: float) -> Edge:
     if not reached:
         place = min(max(int(ELITE * len(order)), LEAST_HITS), len(order) // 2)
         level, mass = (levels[place - 1] + levels[place]) / 2, masses[place - 1]
-    far, near, bulk = np.interp(mass * np.array([0.5, 1.5, np.e]), middles, levels)
+    far, near, bulk = np.interp([mass / 2, 3 * mass / 2, math.e * mass], middles, levels)
     scale = float((far - near) / np.log(3) or np.std(levels))
     odds = 1.0 if sign > 0 else float((1 - mass) / max(mass, np.finfo(float).eps))
     reached |= at_zero and sign < 0  # an all but certain event is to be left, and not measured
