@@ -57,7 +57,8 @@ def _allowed() -> int:
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1, MOST_THREADS]
     if (asked := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdecimal():
         limits.append(max(int(asked), 1))
-    return min(*limits, *_BLAS.limits())
+    # A user's limit holds every library. One alone may just be built without threads, as SCS's is.
+    return min(*limits, max(_BLAS.limits(), default=MOST_THREADS))
 
 
 class _Blas:

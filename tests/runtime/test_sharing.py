@@ -173,3 +173,10 @@ def test_a_cluster_that_loses_its_last_worker(tmp_path, monkeypatch):
             assert solve(time_limit=0.3, **call)[0] == "user_limit"
         assert time.monotonic() - began < 30
     assert solve(checkpoint=path) == solve()
+
+
+def test_a_library_that_is_built_without_threads_is_no_limit(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr(threads._BLAS, "limits", lambda: [1, 4, 4])
+    assert threads._allowed() == 4
