@@ -64,8 +64,10 @@ class _Counted(NamedTuple):
     excesses: Array  # of each piece
 
     @property
-    def rank(self) -> tuple[float, float]:
-        return float(np.maximum(self.totals[1:], 0.0).sum()), float(self.totals[0])
+    def rank(self) -> tuple[float, float, int]:
+        """Of two decisions that cost the same to round-off, that with more whole numbers wins."""
+        fractions = int(np.count_nonzero(self.point % 1))
+        return float(np.maximum(self.totals[1:], 0.0).sum()), float(self.totals[0]), fractions
 
 
 @dataclass(frozen=True, eq=False)
