@@ -70,5 +70,5 @@ def test_relief_stocks_with_a_limit_on_the_cost_of_the_worst_disasters():
         cp.Minimize(holding @ stock + cp.mean(costs)), [*rules, near + far + unmet >= needs, cap]
     )
     assert result.status == "optimal"
-    assert result.value == pytest.approx(whole.solve(cp.HIGHS), rel=1e-6)
+    assert result.value == pytest.approx(whole.solve(cp.SCIPY), rel=1e-6)
     assert limit.dual_value == pytest.approx(cap.dual_value, rel=1e-4) and cap.dual_value > 0

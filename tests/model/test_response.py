@@ -32,7 +32,8 @@ def slope(area, load):
 
 
 def fails(value, grad=None):
-    area = cp.Variable(name="area", bounds=[1, 50], value=10.0)
+    area = cp.Variable(name="area", bounds=[1, 50])
+    area.value = 10.0
     return area, probability(Response(value, x, area, grad) >= 1)
 
 

@@ -66,7 +66,7 @@ def test_the_least_drawdown_at_risk_is_that_of_the_linear_program():
         return cp.max(cp.cummax(path) - path)
 
     exact = cp.cvar(cp.hstack([drawdown(path) for path in paths]), 0.9)
-    least = cp.Problem(cp.Minimize(exact), [cp.sum(w) == 1]).solve(cp.HIGHS)
+    least = cp.Problem(cp.Minimize(exact), [cp.sum(w) == 1]).solve(cp.SCIPY)
     w.value = None
     x = isopt.Random(isopt.Empirical(paths.reshape(100, -1)))
     risk = isopt.cvar(drawdown(cp.reshape(x, (8, 3), order="C")), 0.9)

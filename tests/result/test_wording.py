@@ -42,7 +42,7 @@ def test_an_error_in_a_loss_quotes_it_as_typed():
 
 def test_a_limit_that_is_not_convex_names_the_term_at_fault():
     risk = isopt.cvar(isopt.Random(stats.norm(), "x") * t, 0.99)
-    with pytest.raises(isopt.ModelError, match=r"not convex.*of `-cvar\(x \* t, 0.99\)`"):
+    with pytest.raises(isopt.ModelError, match=r"not convex.*of `-cvar\(x [*@] t, 0.99\)`"):
         isopt.Problem(cp.Maximize(t), [risk >= 3])
 
 

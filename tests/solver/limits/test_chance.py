@@ -114,7 +114,7 @@ def test_a_slack_chance_constraint_reports_the_true_probability():
 
 
 def test_a_probability_out_of_reach():
-    wall = cp.Variable(bounds=(0, 3))
+    wall = cp.Variable(bounds=[0, 3])
     limit = isopt.probability(isopt.Random(stats.norm()) >= wall) <= 1e-6
     with pytest.warns(isopt.AccuracyWarning, match=r"can reach is 0\.0013[45]"):
         result = isopt.Problem(cp.Minimize(wall), [limit]).solve(samples=SAMPLES, seed=0)
