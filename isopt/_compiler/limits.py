@@ -170,8 +170,4 @@ def with_binding_probabilities(program: Program) -> Program:
                 )
             if level < 1 and not program.weights[entries.start]:
                 levels[term] = replace(term, tail=replace(term.tail, probability=float(level)))
-    streams = tuple(
-        replace(stream, terms=tuple(levels.get(term, term) for term in stream.terms))
-        for stream in program.streams
-    )
-    return replace(program, streams=streams)
+    return program.mapped(lambda term: levels.get(term, term))

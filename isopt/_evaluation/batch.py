@@ -41,6 +41,15 @@ class Evaluation:
     mean: Array  # under the law, over all streams
     outputs: Sequence[Outputs] = ()  # of the oracles, for each stream
 
+    @property
+    def separable(self) -> bool:
+        """Of a change: whether each coordinate's slope went that coordinate's way, on every draw.
+
+        It always does in a sum of convex losses in one coordinate each.
+        """
+        ways = np.sign(self.point[: self.mean.size])
+        return all(np.array_equal(np.abs(raw), raw * ways) for raw in self.raw)
+
     def sizes(self, columns: Array | None = None) -> list[Array]:
         return [weighting.norms(rest if columns is None else rest @ columns) for rest in self.rests]
 
@@ -96,9 +105,22 @@ class Batch:
         raw = [new - old for old, new in zip(before.raw, after.raw, strict=True)]
         return self._evaluation(after.point - before.point, raw)
 
+    def total(self, gradients: Evaluation) -> Array:
+        """The whole objective's gradient, in all the columns."""
+        total = self.run.program.exact.gradient(gradients.point).copy()
+        total[: gradients.mean.size] += gradients.mean
+        return total
+
     def weighted(self, sizes: list[Array]) -> Array:
         """Each draw's share of the mean size, with all streams end to end."""
         return np.concatenate([w * size for w, size in zip(self.weights, sizes, strict=True)])
+
+    def rise(self, change: Evaluation, step: Array) -> tuple[float, float]:
+        """The mean size of each draw's change of slope along a step, and about its variance."""
+        step = step[: change.mean.size]
+        parts = self.weighted([np.abs(rest @ step) for rest in change.rests])
+        shared = np.abs(np.dot(change.constants, step)).sum()
+        return float(parts.sum() + shared), float(parts @ parts)
 
     def effective(self, evaluation: Evaluation, columns: Array | None = None) -> float:
         """The effective sample size."""

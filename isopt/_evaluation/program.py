@@ -8,14 +8,17 @@ that vector, and each limit is another.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from isopt._projection import metric_fit
+from isopt._projection.metric import Metric
 from isopt._projection.polyhedron import Polyhedron
 from isopt._sampling.adaptation import natural_gradient
 from isopt._sampling.blocks import Block
@@ -252,6 +255,20 @@ class Program:
     def cost(self) -> int:
         """The rows of the user's budget that one draw takes."""
         return max(term.cost for term in self.terms)
+
+    def followed(self, metric: Metric) -> Metric:
+        """The metric, with the columns that have no curvature following those that do."""
+        return metric_fit.with_followers(metric, self.curved, self.theta)
+
+    def mapped(self, change: Callable[[Term], Term]) -> Program:
+        """With each term so changed; itself if none is."""
+        streams = tuple(replace(own, terms=tuple(map(change, own.terms))) for own in self.streams)
+        new = replace(self, streams=streams)
+        return self if all(map(operator.is_, new.terms, self.terms)) else new
+
+    def by_entry(self, of_terms: Sequence[Any]) -> np.typing.NDArray[Any]:
+        """Something that is known of each term, repeated for each of its entries."""
+        return np.repeat(of_terms, [term.size for term in self.terms])
 
     def view(self, stream: int) -> View:
         entries = self.stream_entries[stream]

@@ -41,6 +41,15 @@ def fit(apply: Callable[[Array], Array], diagonal: Array) -> Metric:
     return Metric(own * diagonal, scale * factor)
 
 
+def exchanged(metric: Metric, old: Array, new: Array) -> Metric:
+    """The metric less old @ old.T, and plus new @ new.T."""
+    diagonal = metric.full_diagonal()
+    kept = np.maximum(diagonal - np.sum(old**2, axis=1), RIDGE * diagonal)
+    return fit(
+        lambda x: metric @ x - old @ (old.T @ x) + new @ (new.T @ x), kept + np.sum(new**2, axis=1)
+    )
+
+
 def with_followers(metric: Metric, curved: Mask, polyhedron: Polyhedron) -> Metric:
     """Make each column that has no curvature light beside the columns that rows tie it to."""
     if curved.all():

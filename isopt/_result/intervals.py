@@ -170,7 +170,7 @@ def _moves_along(flat: Array, snapshot: Snapshot, form: Form, share: Array, rest
     sizes = abs(form.theta).sum(axis=1) + np.abs(share) * np.abs(gradient).sum()
     moved = (np.abs(flat) > ROUND_OFF).any(axis=0)
     reads = [any(moved[a.columns].any() for a in term.arguments) for term in program.terms]
-    reads = np.repeat(reads, [term.size for term in program.terms]).tolist()
+    reads = program.by_entry(reads).tolist()
     least = np.maximum(ROUND_OFF * sizes[:, None], ASKEW * abs(form.theta) @ np.abs(flat).T)
     return (np.abs(slopes) > least).any(axis=1) | rest[:, reads].any(axis=1)
 

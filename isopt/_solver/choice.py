@@ -30,6 +30,7 @@ DRAG = (200, 0.08)  # usual batches, or a share of the budget: a search on smoot
 LIMITED = 2.5  # times that, for a search within limits
 CIRCLING = 3  # steps past the minimum, without which a share of the budget shows nothing
 RECEDING = 8  # steps down one slope: a search that may find the problem unbounded is left to it
+JUMPS = 2  # reviews that may turn to cutting planes: once on trial, and once for good
 LATE = 0.1  # of the budget: with less left, no other finish can match the answer at hand
 PATIENCE = 4  # times the rows spent at the last look for a kink, before a search prompts another
 
@@ -59,7 +60,7 @@ class Chosen:
         return replace(self, finish=finish, smooth=smooth) if finish else None
 
 
-def before_search(run: Run, incumbent: Incumbent, key: Key) -> Finish | None:
+def before_search(run: Run) -> Finish | None:
     """A finish that should start at once, if a search would not pay."""
     return _costly(run, Chosen(), run.samples)
 
@@ -99,23 +100,24 @@ def after_search(
     return _sampled(run, replace(smooth, searching=False), True, rows) or smooth
 
 
-def after_review(run: Run, step: Step, key: Key) -> Finish | None:
+def after_review(run: Run, step: Step) -> Finish | None:
     """Another finish, if one that has just been reviewed, is lost or is done should give way."""
     chosen = step.finish
     assert isinstance(chosen, Chosen)
-    if isinstance(chosen.finish, Smooth):
-        again = step.event == "lost" and run.program.limits is None
-        if not (step.event == "reviewed" or again) or not chosen.finish.kinked or chosen.jumps >= 2:
-            return None
-        if budget.left(run) < LATE * budget.total(run):
-            return None
-        if is_stepped(run.program):
-            return replace(chosen, jumps=2, searching=False).turned(Discarding())
-        # A level stretch ties no scenarios, so a finish that meets a jump again gives way all the
-        # same. But not within limits, whose moving rows can look like jumps.
-        after = replace(chosen, jumps=chosen.jumps + 1, searching=False)
-        return _sampled(run, after, trial=chosen.jumps == 0 or run.program.limits is not None)
-    return chosen.turned(chosen.smooth) if step.event == "lost" and not chosen.searching else None
+    if not isinstance(chosen.finish, Smooth):
+        back = step.event == "lost" and not chosen.searching
+        return chosen.turned(chosen.smooth) if back else None
+    last, limited = chosen.finish.last, run.program.limits is not None
+    due = step.event == "reviewed" or (step.event == "lost" and not limited)
+    late = budget.left(run) < LATE * budget.total(run)
+    if not (due and last and last.kinked) or chosen.jumps >= JUMPS or late:
+        return None
+    if is_stepped(run.program):
+        return replace(chosen, jumps=JUMPS, searching=False).turned(Discarding())
+    # A level stretch ties no scenarios, so a finish that meets a jump again gives way all the
+    # same. But not within limits, whose moving rows can look like jumps.
+    after = replace(chosen, jumps=chosen.jumps + 1, searching=False)
+    return _sampled(run, after, trial=chosen.jumps == 0 or limited)
 
 
 def _costly(run: Run, chosen: Chosen, rows: float) -> Chosen | None:

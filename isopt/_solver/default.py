@@ -76,10 +76,8 @@ class Default:
             with np.errstate(all="ignore"):
                 after = advance(run, state, key)
         except (FloatingPointError, Infeasible, np.linalg.LinAlgError):
-            repaired = replace(
-                state, incumbent=state.incumbent.repaired(), repairs=state.repairs + 1
-            )
-            after = repaired if state.phase == "search" else _search_again(run, repaired)
+            repaired = replace(state, incumbent=state.incumbent.repaired())
+            after = _search_again(run, replace(repaired, repairs=state.repairs + 1))
         except DomainError:
             if (after := _retreated(run, state)) is None:
                 raise
@@ -111,7 +109,7 @@ class Default:
 
 
 def _start(run: Run, state: State, key: Key) -> State:
-    finish = choice.before_search(run, state.incumbent, key)
+    finish = choice.before_search(run)
     return replace(state, phase="finish" if finish else "search", finish=finish)
 
 
@@ -135,11 +133,11 @@ def _search(run: Run, state: State, key: Key) -> State | None:
 
 def _finish(run: Run, state: State, key: Key) -> State:
     assert state.finish is not None
-    step = state.finish.step(run, state.incumbent.augmented(), key)
+    step = state.finish.step(run, state.incumbent, key)
     state = replace(state, incumbent=step.incumbent, finish=step.finish)
     if run.evaluator.rows > state.trace.latest.samples:
         state = replace(state, trace=state.trace.add(step.incumbent.entry(run, step.averages)))
-    if step.event != "moved" and (other := choice.after_review(run, step, (*key, 1))):
+    if step.event != "moved" and (other := choice.after_review(run, step)):
         return replace(state, finish=other)
     if step.event == "lost":
         return _search_again(run, state)
@@ -147,7 +145,9 @@ def _finish(run: Run, state: State, key: Key) -> State:
 
 
 def _search_again(run: Run, state: State) -> State:
-    return replace(state, phase="search", search=state.search.resumed(run))
+    """A search that a finish broke into goes on where it was."""
+    search = state.search.resumed(run) if state.search.is_over(run) else state.search
+    return replace(state, phase="search", search=search)
 
 
 def _retreated(run: Run, state: State) -> State | None:

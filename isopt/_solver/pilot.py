@@ -47,6 +47,14 @@ class Pilot:
         self.batch, self.gradients, self.values = batch, gradients, batch.values(gradients)
         self.run, self.rng = batch.run, rng
 
+    def at(self, gradients: Evaluation) -> Pilot:
+        """The same batch at another point."""
+        return self if gradients is self.gradients else Pilot(self.batch, gradients, self.rng)
+
+    def shares(self, importance: Importance) -> Array:
+        """Each draw's share of the mean size."""
+        return self.batch.weighted(self.sizes(importance))
+
     def sizes(self, importance: Importance) -> list[Array]:
         pairs = zip(self.gradients.rests, self.values.rests, strict=True)
         return [importance.sizes(gradients, values[:, 0]) for gradients, values in pairs]

@@ -7,26 +7,26 @@ step, on the Lagrangian and along those limits. Both use one batch.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from isopt._evaluation.batch import Batch, Evaluation
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
-from isopt._projection.metric import Metric
 from isopt._solver import pilot
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits import curvature, normal_step
 from isopt._solver.limits.measurement import Measurement
 from isopt._solver.limits.subproblem import Linearisation, limit_rows, subproblem
+from isopt._solver.pilot import Pilot
 from isopt._solver.search import descent
 from isopt._solver.search.line_search import Trial
-from isopt._solver.search.state import OVERSHOOTS, Search
-from isopt._types import Array
+from isopt._solver.search.state import Search
+from isopt._types import Mask
 
 LEVELS = 24  # batches in a row that only lead the samplers into the tails: enough for 1e-30
 STALL = 6  # such batches, after each of which the next are larger
-BEYOND = 2.0  # times a move that was cut short, for the next: a trust region's usual growth
 BLURRED = 0.5  # of a priced limit's scale: with more noise a batch grows, and at half, stays
 
 
@@ -40,9 +40,9 @@ def step(
     here = first = Measurement.at(batch, incumbent.point)
     steady, metric = True, None
     if here.sighted or search.levels >= LEVELS:
-        if search.last is None and search.model == "none":
-            incumbent = _with_first_metric(batch, incumbent, here, about, rng)
-            search = replace(search, last=np.zeros(here.point.size))
+        if search.model == "none":
+            incumbent = _begun(batch, incumbent, here, about, rng)
+            search = replace(search, model="rough")
         elif metric := curvature.refreshed(incumbent.metric, batch, here):
             incumbent, search = replace(incumbent, metric=metric), replace(search, model="dense")
         here, about, steady = normal_step.taken(batch, here, about, incumbent.metric)
@@ -61,7 +61,7 @@ def step(
         # At a vertex of the limits no other step shows their curvature.
         before = batch.gradients(first.point, first.outputs)
         trial = Trial(1.0, start, batch.change(before, start), incumbent.active, 0.0)
-        incumbent, search = descent.moved(incumbent, search, batch, before, trial, trial, rng)
+        incumbent, search = descent.moved(batch, before, trial, trial, incumbent, search)
     priced = (about.multipliers + about.penalties > 0) & (here.scale > 0)
     blur = np.max(here.noise[priced] / here.scale[priced], initial=0.0)
     if blur > BLURRED and search.can_grow(run, incumbent):
@@ -71,42 +71,19 @@ def step(
     if here.sighted and not here.aligned.reached and search.can_grow(run, incumbent):
         search, steady = search.grown(), False  # a slack limit's own value is reported too
 
-    growth, funnel = search.growth, _Funnel(batch, here, about)
-    if not run.program.weights.any():  # the limits' own tails need no locating
-        search = replace(search, overshoots=OVERSHOOTS)
-    incumbent, search = descent.descend(batch, start, incumbent, search, rng, funnel.admits, steady)
-    if funnel.refused:
-        incumbent = replace(
-            incumbent, metric=_trusted(incumbent.metric, gradient, incumbent.point - here.point)
-        )
+    growth, admits = search.growth, partial(_admissible, batch, here, about.penalties > 0)
+    incumbent, search = descent.descend(Pilot(batch, start, rng), incumbent, search, admits, steady)
     if blur > BLURRED / 2:
         search = replace(search, growth=max(search.growth, growth))
     return incumbent, search, steady
 
 
-class _Funnel:
-    """Bounds a tangential step, as the Lagrangian does only if its multipliers are right."""
-
-    def __init__(self, batch: Batch, here: Measurement, about: Linearisation) -> None:
-        self._batch, self._here, self._penalised = batch, here, about.penalties > 0
-        self.refused = False
-
-    def admits(self, trial: Evaluation) -> bool:
-        here, penalised = self._here, self._penalised
-        there = Measurement(self._batch, trial.point, list(trial.outputs))
-        excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
-        overdone = penalised.any() and np.all(excess < -room, where=penalised)
-        within = here.sees(there) and bool(np.all(excess <= room, where=~penalised))
-        self.refused |= not within
-        return within and not overdone
-
-
-def _trusted(metric: Metric, gradient: Array, move: Array) -> Metric:
-    """Stiff enough that its own step would not go far beyond a move that the funnel cut short."""
-    size = float(move @ (metric @ move))
-    return metric.scaled(
-        max(-float(gradient @ move) / (BEYOND * size), 1.0) if size > 0 else BEYOND**2
-    )
+def _admissible(batch: Batch, here: Measurement, penalised: Mask, trial: Evaluation) -> bool:
+    """A funnel for the tangential step, which the Lagrangian bounds only at the right prices."""
+    there = Measurement(batch, trial.point, list(trial.outputs))
+    excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
+    overdone = penalised.any() and np.all(excess < -room, where=penalised)
+    return here.sees(there) and bool(np.all(excess <= room, where=~penalised)) and not overdone
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:
@@ -120,7 +97,7 @@ def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:
     return replace(incumbent, point=about.point, active=active, linearisation=about)
 
 
-def _with_first_metric(
+def _begun(
     batch: Batch,
     incumbent: Incumbent,
     here: Measurement,
@@ -129,7 +106,5 @@ def _with_first_metric(
 ) -> Incumbent:
     about = here.linearisation(about, normal_step.prices(here, about.penalties))
     batch = batch.under(subproblem(batch.run, about))
-    start = batch.gradients(here.point, here.outputs)
-    metric = descent.first_metric(batch, start)
-    incumbent = replace(_at(batch.run.stated, incumbent, about), metric=metric)
-    return pilot.Pilot(batch, start, rng).with_importance(incumbent)
+    first = Pilot(batch, batch.gradients(here.point, here.outputs), rng)
+    return descent.begin(first, _at(batch.run.stated, incumbent, about))

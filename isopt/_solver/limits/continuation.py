@@ -8,11 +8,9 @@ event begins a level earlier, with a limit on each of its rows.
 
 from __future__ import annotations
 
-import operator
 from dataclasses import replace
 from itertools import compress
 
-import numpy as np
 from scipy import sparse
 
 from isopt._evaluation import budget
@@ -59,23 +57,18 @@ def _afresh(run: Run, incumbent: Incumbent) -> Incumbent:
 def _eased(run: Run, search: Search) -> Run:
     """The run with no tail rarer than the search's level; itself if none is."""
     program = run.program
-    streams = tuple(
-        replace(stream, terms=tuple(_nearer(term, search.level) for term in stream.terms))
-        for stream in program.streams
-    )
-    terms = [term for stream in streams for term in stream.terms]
-    if program.limits is None or all(map(operator.is_, terms, program.terms)):
+    eased = program.mapped(lambda term: _nearer(term, search.level))
+    if program.limits is None or eased is program:
         return run
     shares = [
         old.tail.probability / search.level
         if old.tail and old.tail.kind == "probability" and new is not old
         else 1.0
-        for old, new in zip(program.terms, terms, strict=True)
+        for old, new in zip(program.terms, eased.terms, strict=True)
     ]
-    scales = np.repeat(shares, [term.size for term in program.terms])
+    scales = program.by_entry(shares)
     limits = replace(program.limits, weights=program.limits.weights @ sparse.diags_array(scales))
-    program = replace(program, streams=streams, limits=limits, weights=scales * program.weights)
-    return replace(run, program=program)
+    return replace(run, program=replace(eased, limits=limits, weights=scales * program.weights))
 
 
 def _deepened(run: Run, search: Search, steady: bool) -> Search:

@@ -58,4 +58,4 @@ def refreshed(metric: Metric, batch: Batch, here: Measurement) -> Metric | None:
 
     diagonal = np.sum(rows**2, axis=0) + quadratic.diagonal()
     diagonal = (1 - share) * metric.full_diagonal() + share * diagonal
-    return metric_fit.with_followers(metric_fit.fit(blend, diagonal), program.curved, program.theta)
+    return program.followed(metric_fit.fit(blend, diagonal))

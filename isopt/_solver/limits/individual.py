@@ -24,14 +24,11 @@ def limits(run: Run) -> Run | None:
 
     The joint limits keep their places, but hold nothing.
     """
-    program, old = run.program, run.program.limits
-    streams = tuple(replace(own, terms=tuple(map(_apart, own.terms))) for own in program.streams)
-    terms = [term for stream in streams for term in stream.terms]
-    parted = [new is not term for new, term in zip(terms, program.terms, strict=True)]
-    if old is None or not any(parted):
+    program, old, apart = run.program, run.program.limits, run.program.mapped(_apart)
+    if old is None or apart is program:
         return None
-    rows = np.repeat(parted, [term.size for term in terms])
-    joint = np.repeat(parted, [term.size for term in program.terms])
+    parted = [new is not term for new, term in zip(apart.terms, program.terms, strict=True)]
+    rows, joint = apart.by_entry(parted), program.by_entry(parted)
     entries, count = sparse.eye_array(rows.size, format="csr"), int(rows.sum())
     kept = sparse.eye_array(joint.size, format="csr")[~joint].T @ entries[~rows]
     new = Limits(
@@ -42,8 +39,7 @@ def limits(run: Run) -> Run | None:
         old.smooth_value and partial(_padded, old.smooth_value, count),
         old.smooth_jacobian and partial(_padded, old.smooth_jacobian, count),
     )
-    program = replace(program, streams=streams, limits=new, weights=program.weights @ kept)
-    return replace(run, program=program)
+    return replace(run, program=replace(apart, limits=new, weights=program.weights @ kept))
 
 
 def _apart(term: Term) -> Term:

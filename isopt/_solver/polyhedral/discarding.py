@@ -219,7 +219,7 @@ def _sampled(run: Run, incumbent: Incumbent, key: Key) -> Answer | None:
         t.tail.probability if t.tail and t.tail.kind == "probability" else np.nan
         for t in run.program.terms
     ]
-    levels = np.repeat(stated, [term.size for term in run.program.terms])
+    levels = run.program.by_entry(stated)
 
     def kept(rows: int, *own: int) -> _Kept:
         drawn = scenarios.sampled(run, incumbent, rows, (*key, *own))

@@ -58,7 +58,6 @@ class Line:
 def search(
     batch: Batch,
     start: Trial,
-    gradient: Array,
     metric: Metric,
     far: float,
     locating: bool,
@@ -72,6 +71,7 @@ def search(
     batch's. A step that is not `admissible`, or leaves a loss's domain, is too long.
     """
     run, here = batch.run, start.evaluation
+    gradient = batch.total(here)
     informative = INFORMATIVE * batch.rows
     least = 0.0 if locating else min(KEPT * batch.effective(here), informative)
     short, long, stride, refinements = start, None, start.stride, 0
@@ -127,12 +127,12 @@ def search(
     return Line(long, longest) if locating and long is not None else Line(short, longest, long)
 
 
-def telling(batch: Batch, start: Trial, gradient: Array, metric: Metric, trial: Trial) -> Trial:
+def telling(batch: Batch, start: Trial, metric: Metric, trial: Trial) -> Trial:
     """A trial on the same arc that is long enough to learn the curvature from, if this is not.
 
     A step that is all noise ends just past some draw's kink, which makes the curvature look large.
     """
-    here = start.evaluation
+    here, gradient = start.evaluation, batch.total(start.evaluation)
     changed = 0.0 if trial.change is None else batch.effective(trial.change)
     wanted = TELLING * batch.effective(here)
     if 2 * changed >= wanted or not budget.affords(batch.run, batch.rows):

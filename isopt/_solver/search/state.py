@@ -10,42 +10,37 @@ import numpy as np
 from isopt._evaluation import budget
 from isopt._evaluation.run import Run
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.search.recession import Recession
 from isopt._types import Array
 
 FAR = 1e18  # times the model's own numbers: what still falls there is unbounded
 BATCH_SHARE = 1 / 64  # of the budget, at most, for one batch
 SEARCH_SHARE = 0.7  # of what is left when a search begins, at most
-OVERSHOOTS = 3  # steps past the minimum that may look for draws that matter
+STATIONARY_STEPS = 3  # in a row bring a search to rest; the sampler settles meanwhile
+PATIENCE = 12  # setbacks, beyond one for each column, do so too: the optimum is a kink
 DISCOVERIES = 4  # of missed regions, after which the search ends all the same
 
 
-@dataclass(frozen=True, eq=False)
-class Recession:
-    """Steps in a row that have gone down about this `slope`, from this `distance` to zero."""
-
-    steps: int = 0
-    slope: float = 0.0
-    distance: float = 0.0
+Model = Literal["none", "rough", "diagonal", "dense"]
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """A search locates draws that matter, descends, and ends settled or unbounded.
 
-    Its `model` of the Hessian is "none" until a step meets curvature, and then "diagonal" until
-    one shows that a coordinate's slope depends on another.
+    One that begins with an earlier solve's metric and samplers stays warm until it ends.
+
+    Its `model` of the Hessian is rough until a step meets curvature, and then diagonal until one
+    shows that a coordinate's slope depends on another.
     """
 
     far: float  # a size of point that no problem in these units reaches
-    stage: Literal["locating", "descending", "settled", "unbounded"] = "locating"
-    model: Literal["none", "diagonal", "dense"] = "none"
+    stage: Literal["locating", "descending", "warm", "settled", "unbounded"] = "locating"
+    model: Model = "none"
     began: int = 0  # rows
     growth: int = 0  # doublings of the batch for want of draws that matter
-    overshoots: int = 0
-    gradient_checks: int = 0
     stationary: int = 0  # steps in a row whose gradient was lost in its noise
-    warm: bool = False  # the samplers settled in an earlier solve, so one such step is enough
-    setbacks: int = 0
+    setbacks: int = 0  # steps that went past the minimum, or met a kink
     discoveries: int = 0
     levels: int = 0  # batches in a row that have only led the samplers into the tails
     level: float = 0.0  # the rarest that a limit's tail is taken to be for now
@@ -59,20 +54,11 @@ class Search:
 
     def resumed(self, run: Run) -> Search:
         """A new one, with the metric and the samplers that this one left."""
-        model: Literal["diagonal", "dense"] = "diagonal" if self.model == "diagonal" else "dense"
-        return Search(self.far, "descending", model, run.evaluator.rows, gradient_checks=1)
+        model: Model = "diagonal" if self.model == "diagonal" else "dense"
+        return Search(self.far, "descending", model, run.evaluator.rows)
 
     def warmed(self) -> Search:
-        """With an earlier solve's metric and samplers."""
-        return replace(
-            self,
-            stage="descending",
-            model="dense",
-            gradient_checks=1,
-            level=0.0,
-            warm=True,
-            discoveries=DISCOVERIES,
-        )
+        return Search(self.far, "warm", "dense", self.began, discoveries=DISCOVERIES)
 
     def grown(self) -> Search:
         return replace(self, growth=self.growth + 1)
@@ -87,6 +73,10 @@ class Search:
 
     def can_grow(self, run: Run, incumbent: Incumbent) -> bool:
         return self.grown().rows(run, incumbent) > self.rows(run, incumbent)
+
+    def is_at_rest(self, run: Run) -> bool:
+        circling = self.setbacks >= PATIENCE + run.program.sampled
+        return self.stationary >= STATIONARY_STEPS or circling
 
     def is_over(self, run: Run) -> bool:
         spent = run.evaluator.rows - self.began

@@ -18,15 +18,15 @@ from isopt._evaluation.oracle import LEAST_GRAIN, Key
 from isopt._evaluation.program import Exact
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
+from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.search.quasi_newton import is_separable, rise, secants
 from isopt._solver.smooth.probes import NIL, FaceBasis
 from isopt._types import Array
 
 HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
 CLOSE = 0.01  # of the probes' radius: the exact part has no noise, and may bend sharply
+GLANCING = 0.2  # of the usual cosine between a change and its step: less would give an outlier
 HELD = 8  # groups of probes whose secants are held at once, so that threads can share them
-MOST_GAIN = 8.0  # that balanced draws are credited with, in how well a curvature is known
 
 
 class Measurement(NamedTuple):
@@ -37,7 +37,6 @@ class Measurement(NamedTuple):
     places: Array  # each probe's midpoint
     middles: Array  # the mean of the gradients at its two ends
     crossings: float
-    precision: float
     convex: bool = True
     diagonal: Array | None = None  # of the Hessian's sampled part, where that is known
 
@@ -106,14 +105,14 @@ class Differences:
         self._steps[index] = change.point @ self._dual / self._lengths
         self._changes[index, :sampled] = change.mean
         self.middles[index, :sampled] = low.mean + change.mean / 2
-        self._rises[index], self._squares[index] = rise(batch, change, self._even(index))
-        self._separable[index] = is_separable(change)
+        self._rises[index], self._squares[index] = batch.rise(change, self._even(index))
+        self._separable[index] = change.separable
         if self._separable[index]:  # a draw then tells of each coordinate apart
             weights, step = np.concatenate(batch.weights), self._even(index)[:sampled]
             apart = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
             self._squares[index] = min(self._squares[index], apart)
         measure = self._basis[:sampled] * self._lengths
-        return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
+        return _secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 
     def _add_exact(self, index: int, exact: Exact, low: Array, high: Array) -> None:
         self.places[index] = (low + high) / 2
@@ -131,8 +130,6 @@ class Differences:
     def measurement(self) -> Measurement:
         rises, squares = self._rises, self._squares.sum()
         crossings = float(rises.sum() ** 2 / squares) if squares > 0 else np.inf
-        scatter = 2 * len(rises) * rises.var()  # doubled, as so few probes tell it poorly
-        seen = rises.sum() ** 2 / scatter if scatter > 0 else np.inf
         slopes = (self._changes + self._exact_changes) @ self._basis / self._lengths
         signed = np.sum(self._steps * slopes, axis=1)
 
@@ -146,7 +143,6 @@ class Differences:
             self.places,
             self.middles,
             crossings,
-            float(np.clip(seen, crossings, MOST_GAIN * crossings)),
             bool(signed.sum() >= -np.abs(signed).sum() / 2),
             self._diagonal,
         )
@@ -181,3 +177,21 @@ class Differences:
         image = (1 - agreement) * shape + agreement * np.mean(direct, axis=0)
         on_face = (1 - agreement) * inner + agreement * positive
         return image + self._dual @ (on_face - basis.T @ image)
+
+
+def _secants(batch: Batch, change: Evaluation, measure: Array, span: float) -> Array:
+    """Rows whose Gram matrix is the mean of y y' / (s'y), for each draw's change y over the step s.
+
+    Where a draw's loss depends on one linear score, kinked or not, that is the whole Hessian. For
+    a change in a direction picked at random, s'y is about `span` times |y @ measure|.
+    """
+    step, rows = change.point[: change.mean.size], []
+    for constant, rest, weights in zip(change.constants, change.rests, batch.weights, strict=True):
+        changed = rest.any(axis=1)
+        ys, ws = rest[changed], weights[changed]
+        if constant.any():
+            ys, ws = np.vstack([ys, constant]), np.append(ws, 1.0)
+        divisor = np.maximum(np.abs(ys @ step), GLANCING * span * weighting.norms(ys @ measure))
+        scale = np.sqrt(np.divide(ws, divisor, out=np.zeros_like(ws), where=divisor > 0))
+        rows.append(ys * scale[:, None])
+    return np.vstack(rows)

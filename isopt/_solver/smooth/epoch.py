@@ -86,14 +86,14 @@ class Epoch:
     slope: float = 0.0  # along the last move, where it began
     retreats: int = 0
     pace: Kesten = Kesten()
-    mu_pace: Kesten = Kesten()
     bands: Array | None = None  # of each entry; None until a look at the edges has found a use
 
     @classmethod
-    def begin(cls, run: Run, incumbent: Incumbent, rows: int, steps: int, bold: bool) -> Epoch:
+    def begin(cls, run: Run, incumbent: Incumbent, rows: int, steps: int) -> Epoch:
         theta = Iterate.at(incumbent.point, incumbent.active)
         mu = Iterate.at(incumbent.mu, run.program.mu.tight(incumbent.mu))
         zero = np.zeros_like(incumbent.mu)
+        bold = incumbent.epoch is not None
         return cls(rows, steps, bold, incumbent.importance, theta, mu, zero, zero)
 
     @property
@@ -185,8 +185,8 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
         first = epoch.records[0]
         back = replace(incumbent, point=first.point, active=run.program.theta.tight(first.point))
         stiffer = back.stiffened(STIFFENING)
-        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps, False)
-        return stiffer, replace(again, retreats=epoch.retreats + 1)
+        again = Epoch.begin(run, stiffer, epoch.rows, epoch.steps)
+        return stiffer, replace(again, bold=False, retreats=epoch.retreats + 1)
 
     streams = [sum(nets[1:], nets[0]) for nets in zip(*found, strict=True)]
     epoch = replace(
@@ -200,7 +200,6 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
     count = len(epoch.records)
     age = epoch.pace.aged(gradient)
     size = max(STEP / age**DECAY, epoch.bold * BOLD / age)
-
     decrement = max(float(gradient @ run.theta.face(theta.active, metric).solve(gradient)), 0.0)
     moved = theta.advance(size * gradient, run.theta, metric)
     epoch = replace(
@@ -220,13 +219,13 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
 def _stepped_mu(run: Run, incumbent: Incumbent, epoch: Epoch, scores: list[Score]) -> Epoch:
     """The epoch after one step of mu."""
     damped = np.sum([score.damped(incumbent.mu_metric, run.mu) for score in scores], axis=0) / NETS
-    age = epoch.mu_pace.aged(damped)
-    moved = epoch.mu.advance(STEP / age**DECAY * damped, run.mu, incumbent.mu_metric)
+    moved = epoch.mu.advance(
+        STEP / len(epoch.records) ** DECAY * damped, run.mu, incumbent.mu_metric
+    )
     return replace(
         epoch,
         mu=moved,
         mu_gradient=epoch.mu_gradient + sum(score.gradient for score in scores) / NETS,
-        mu_pace=Kesten(age, moved.point - epoch.mu.point),
     )
 
 

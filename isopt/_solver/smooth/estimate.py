@@ -13,7 +13,7 @@ from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
 from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
-from isopt._solver.limits.subproblem import Linearisation, limit_rows, thresholds
+from isopt._solver.limits.subproblem import Linearisation
 from isopt._solver.smooth.epoch import Epoch
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.lack_of_fit import lack_of_fit
@@ -65,7 +65,7 @@ def firm_rows(run: Run, epoch: Epoch, metric: Metric) -> Mask:
 def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbent) -> Estimate:
     metric, about = incumbent.metric, incumbent.linearisation
     found = Replications(run, epoch, None if about is None else about.pinned)
-    sqp = about and SQP(run, about, found, curvature)
+    sqp = None if about is None else SQP(run, about, found, curvature)
     run, newton = (sqp.run, sqp.newton) if sqp else (run, Newton(run, found, curvature))
     fit, centre, frame = lack_of_fit(newton), newton.centre, newton.frame
     point, tight = centre + frame @ newton.move, curvature.firm | newton.pushed
@@ -79,21 +79,19 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
     spread *= widening
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     own, weights, moves = _padded(found.noise, len(spread)), run.program.weights, spread @ frame.T
-    objective = np.append(own @ weights, _unseen(run, found))
+    rest = np.hypot(found.rest, _bends(run, newton) * (sqp is None))
+    objective = np.append(own @ weights, np.linalg.norm(rest * weights))
     errors = Errors(
         newton.freedom,
         np.vstack([moves, found.move_errors]),
         _padded(multiplier_errors, len(objective)),
-        np.vstack([own + moves @ found.slopes.T, found.rest]),
+        np.vstack([own + moves @ found.slopes.T, rest]),
         objective,
         (frame @ newton.level).T,
     )
     sloping, flat_gap = _flat(run, newton, metric)
     gap = _gap(newton.replicates, newton.freedom) + 2 * np.sum(misjudged**2)
     gap = widening**2 * gap + flat_gap
-    if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
-        rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
-        gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
     values = found.noise @ (weights if run.program.emphasis is None else run.program.emphasis)
     lost = newton.too_far or sloping or fit.unproven
@@ -103,60 +101,30 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
         ),
         float(np.linalg.norm(epoch.importance.sizes(noise, np.nan_to_num(values)))),
         newton.curved.shape[1],
-        lost or released or fit.travelling,
+        lost or released,
         fit.kinked,
         fit.mismatched,
         lost,
     )
-    return _with_limits(result, sqp, found) if sqp else result
-
-
-def _with_limits(result: Estimate, sqp: SQP, found: Replications) -> Estimate:
-    """The estimate of the stated problem, from that of its subproblem."""
-    answer, errors, program = result.answer, result.errors, sqp.run.stated.program
-    own, penalised = limit_rows(program), sqp.about.penalties > 0
-    rows = Rows(*(field[: own.stop] for field in vars(answer.theta_rows).values()))
-    entries, columns = thresholds(program)
-    terms, term_errors = answer.terms.copy(), errors.terms.copy()
-    terms[entries] -= found.moves[columns]
-    term_errors[-1, entries] -= found.move_errors[columns]
-    violated = sqp.violated(answer.point)
-    lost = result.lost or not np.array_equal(violated, penalised)
-    unmet = None if lost or not penalised.any() else penalised | (rows.multipliers[own] > 0)
-    about = sqp.next(answer.point, rows.multipliers[own] * ~rows.undecided[own])
-    if penalised.any():  # those are not the multipliers of the stated objective
-        active = rows.active | np.pad(penalised, (own.start, 0))
-        rows = Rows(active, rows.undecided, np.full(own.stop, np.nan))
-    objective = errors.objective.copy()
-    objective[-1] = np.hypot(objective[-1], sqp.about.multipliers @ sqp.bends)
-    errors = replace(
-        errors,
-        multipliers=errors.multipliers[:, : own.stop],
-        terms=term_errors,
-        objective=objective,
-    )
-    answer = replace(
-        answer,
-        point=about.point,
-        theta_rows=rows,
-        terms=terms,
-        errors=replace(errors, excess=sqp.errors),
-        gap=np.inf if penalised.any() else answer.gap + sqp.gap,
-        unmet=unmet,
-    )
+    if sqp is None:
+        return result
+    answer, about, lost = sqp.stated(result.answer, lost)
     return replace(
         result,
         answer=answer,
-        drifting=result.drifting or lost or sqp.overreaches or sqp.blurred,
+        drifting=result.drifting or lost or sqp.unreliable,
         mismatched=result.mismatched or sqp.repriced,
         lost=lost,
         linearisation=about,
     )
 
 
-def _unseen(run: Run, found: Replications) -> float:
-    """The objective's share of the further errors. One draw is unseen once, for all entries."""
-    return float(np.linalg.norm(found.rest * run.program.weights))
+def _bends(run: Run, newton: Newton) -> Array:
+    """For each entry, the most that it may rise above its tangent over the step."""
+    program = run.program
+    weights = np.abs(program.weights * program.by_entry([term.sign for term in program.terms]))
+    weights *= np.sqrt(np.count_nonzero(weights))  # errors add in squares
+    return np.divide(newton.rise, weights, out=0 * weights, where=weights > 0)
 
 
 def _on_bounds(run: Run, point: Array, tight: Mask) -> Array:

@@ -10,7 +10,6 @@ from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
-from isopt._solver.dual_averaging import Iterate
 from isopt._solver.finish import Step
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits import windows
@@ -43,39 +42,30 @@ class Smooth:
             about = replace(about, windows=windows.fine(about.windows), correction=None)
         if past is not None and past.last is not None:
             incumbent = replace(incumbent, linearisation=about)
-            return past._restarted(run, incumbent, schedule.next_rows(run, incumbent, past.last))
-        epoch = _epoch(run, incumbent, schedule.first_rows(run, incumbent, batch), False)
+            return past._restarted(run, incumbent, past.last, 0.0)
+        epoch = _epoch(run, incumbent, schedule.first_rows(run, incumbent, batch))
         return cls(epoch, about) if epoch else None
-
-    @property
-    def kinked(self) -> bool:
-        """Whether the last review found that the gradient jumps near the answer."""
-        return bool(self.last and self.last.estimate and self.last.estimate.kinked)
 
     def step(self, run: Run, incumbent: Incumbent, key: Key) -> Step:
         if self.reviewed and self.last is not None:
             return self._carry_on(run, incumbent, self.last)
         epoch, rows = self.epoch, NETS * self.epoch.rows
         run, incumbent = subproblem(run, self.about), replace(incumbent, linearisation=self.about)
-        reserve = review.cost(run, incumbent, epoch.spent + rows)
+        reserve = schedule.review_rows(run, incumbent, epoch.spent + rows)
         over = len(epoch.records) >= epoch.steps or budget.left(run) < rows + reserve
-        if len(epoch.records) >= schedule.LEAST_STEPS and (
-            over or (run.tol is not None and _meets(run, self._interim(run, incumbent)))
-        ):
+        interim = self._interim(run, incumbent) if run.tol and not over else None
+        met = interim is not None and interim.answer.gap < (run.tol or 0.0)
+        if len(epoch.records) >= schedule.LEAST_STEPS and (over or met):
             incumbent, last = review.review(run, incumbent, epoch, self.last, key)
-            return Step(
-                incumbent,
-                Smooth(epoch, self.about, True, last, review.better(self.best, last)),
-                "reviewed",
-            )
+            best = review.better(self.best, last)
+            return Step(incumbent, Smooth(epoch, self.about, True, last, best), "reviewed")
         if budget.affords(run, 2 * rows):
             incumbent, epoch = epochs.with_edges(run, incumbent, epoch, (*key, NETS))
         if not budget.affords(run, rows):
             return Step(incumbent, self, "done")
         incumbent, epoch = epochs.step(run, incumbent, epoch, key)
-        return Step(
-            incumbent, replace(self, epoch=epoch), "moved", (epoch.average, epoch.mu_average)
-        )
+        averages = epoch.average, epoch.mu_average
+        return Step(incumbent, replace(self, epoch=epoch), "moved", averages)
 
     def answer(self, run: Run, incumbent: Incumbent) -> Answer | None:
         best = self.best
@@ -96,33 +86,25 @@ class Smooth:
         )
 
     def _carry_on(self, run: Run, incumbent: Incumbent, last: Review) -> Step:
-        """After a review: stop, search again, begin a new epoch, or lengthen this one."""
-        found, rows = last.estimate, schedule.next_rows(run, incumbent, last)
-        if not last.failed_checks and (
-            _meets(run, found) or run.tol and found and found.answer.unmet is not None
-        ):
+        """After a review: stop, search again, or begin a new epoch."""
+        found, failed = last.estimate, bool(last.failed_checks)
+        infeasible = found is not None and not failed and found.answer.unmet is not None
+        if run.tol and (last.gap < run.tol or infeasible):
             return Step(incumbent, self, "done")
         if found and found.lost and schedule.available(run, incumbent) > last.rows / SUSPECT:
             return Step(replace(incumbent, batch=NETS * self.epoch.rows), self, "lost")
-        # A new epoch discards these draws, which pays if it is much longer or they are suspect.
-        if last.unsettled:
-            renew = rows >= last.rows * (SUSPECT if last.failed_checks else 1.0)
-        else:
-            renew = rows >= last.rows * schedule.LEAST_GROWTH
-        if last.unreached:  # more steps would hide that the earlier ones missed something
-            renew = renew or bool(last.failed_checks)
-        elif not renew and (more := schedule.more_steps(run, incumbent, self.epoch)):
-            # The sum of the past steps means nothing in the metric that the review has left.
-            theta = Iterate.at(self.epoch.theta.point, self.epoch.theta.active)
-            longer = replace(self.epoch, steps=len(self.epoch.records) + more, theta=theta)
-            return Step(incumbent, replace(self, epoch=longer, reviewed=False))
-        after = self._restarted(run, incumbent, rows) if renew or rows > last.rows else None
+        # A new epoch discards these draws, which pays if it is longer or they are suspect.
+        share = 1.0 if last.settled or not failed else 0.0 if last.unreached else SUSPECT
+        after = self._restarted(run, incumbent, last, share * last.rows)
         return Step(incumbent, after or self, "moved" if after else "done")
 
-    def _restarted(self, run: Run, incumbent: Incumbent, rows: float) -> Smooth | None:
-        epoch = _epoch(run, incumbent, rows, True)
-        about = incumbent.linearisation
-        return replace(self, epoch=epoch, about=about, reviewed=False) if epoch else None
+    def _restarted(
+        self, run: Run, incumbent: Incumbent, last: Review, least: float
+    ) -> Smooth | None:
+        rows = schedule.next_rows(run, incumbent, last.rows, last.settled, last.gap)
+        if rows <= least or (epoch := _epoch(run, incumbent, rows)) is None:
+            return None
+        return replace(self, epoch=epoch, about=incumbent.linearisation, reviewed=False)
 
     def _interim(self, run: Run, incumbent: Incumbent) -> Estimate | None:
         """The answer of an unfinished epoch, by the last one's Hessian, if it beats that one's."""
@@ -131,7 +113,7 @@ class Smooth:
             return None
         if len(epoch.records) < schedule.LEAST_STEPS or epoch.spent <= last.rows:
             return None
-        if last.unsettled or last.curvature.misfit is not None:
+        if not last.settled or last.curvature.misfit is not None:
             return None
         if (last.curvature.firm & ~epoch.held).any():
             return None
@@ -145,13 +127,9 @@ class Smooth:
         return found if found.settled else None
 
 
-def _epoch(run: Run, incumbent: Incumbent, rows: float, measured: bool) -> Epoch | None:
+def _epoch(run: Run, incumbent: Incumbent, rows: float) -> Epoch | None:
     """One of about so many rows; None if the limits do not allow one."""
     net, steps = schedule.shape(rows)
     if NETS * net * schedule.LEAST_STEPS > schedule.available(run, incumbent):
         return None
-    return Epoch.begin(run, incumbent, net, steps, measured or incumbent.epoch is not None)
-
-
-def _meets(run: Run, found: Estimate | None) -> bool:
-    return run.tol is not None and found is not None and found.answer.gap < run.tol
+    return Epoch.begin(run, incumbent, net, steps)

@@ -27,8 +27,8 @@ LARGEST_FACE, LARGEST_BASIS = 2000, 6_000_000
 SUBSPACE = 64  # about as many directions as an epoch's errors and its path span
 CROSSINGS = (100, 20)  # draws that the probes should change, plus so many for each direction
 PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their radius
-START = 0.1  # of the gradients' mean size: probes so far out cross a plain kink for 1 draw in 5
-SPREADS = 3.0  # probes reach at least this many times as far as the path has strayed
+START = 0.2  # of the gradients' mean size: probes so far out cross a plain kink for 2 draws in 5
+SPREADS = 6.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
 SWEEPS = 3  # between a diagonal and the factors beside it
 SOFTENING = 16.0  # of a metric along a flat direction; a well-measured one may soften by more
@@ -48,7 +48,6 @@ class HessianModel:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
-    natural: Array  # the change of gradient that probes aim for; zero with no noise
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     jumps: Array  # of each sampled column's slope, where that is all of its noise
     crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
@@ -79,31 +78,30 @@ def measure(
     batch: Batch,
     evaluation: Evaluation,
     incumbent: Incumbent,
-    firm: Mask,
     epoch: Epoch,
     rows: float,
     probed: bool,
 ) -> HessianModel | None:
-    """About the evaluation's point, with about so many rows. None if they are too few.
+    """On the incumbent's face, with about so many rows. None if they are too few.
 
     Only if it is `probed` is the model sure to be tested for kinks.
     """
-    run, key = batch.run, (*batch.key, 0)
+    run, key, firm = batch.run, (*batch.key, 0), incumbent.active
     free = run.program.theta.size - int(firm.sum())
     large = is_large(run, free)
     jumps = _jumps(batch, evaluation, epoch)
     span = _span(run, epoch, jumps, firm, incumbent.metric) if large else None
     face = FaceBasis(run, evaluation.point, firm, incumbent.metric, span)
     count, size = face.curved, face.basis.shape[1]
-    image, (axes, natural) = np.zeros_like(face.basis), np.zeros((2, size, count))
+    image, axes = np.zeros_like(face.basis), np.zeros((size, count))
     middles = np.zeros((0, size))
-    straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, middles, jumps)
+    straight = HessianModel(firm, face.basis, face.dual, image, axes, middles, jumps)
     if count == 0:
         return straight
-    usual, least = _scales(batch, evaluation, incumbent, face, epoch)
-    factor, basis, wanted = probes.PLAIN, face.basis[:, :count], wanted_crossings(count)
-    wanted = max(wanted, large * free)  # with fewer, a factor's error is itself a stiff direction
-    axes[:count], rows = probes.ellipsoid(usual, least, factor), min(rows, budget.allowed(run))
+    basis, rows = face.basis[:, :count], min(rows, budget.allowed(run))
+    # With fewer than one for each direction, a factor's error is itself a stiff direction.
+    wanted = max(wanted_crossings(count), large * free)
+    axes[:count] = _axes(batch, evaluation, incumbent, face, epoch)
     found = None
     if not probed:
         found = kernel.measure(batch, evaluation, incumbent, basis, axes[:count], wanted, rows)
@@ -111,17 +109,17 @@ def measure(
         if least_rows(count) > budget.allowed(run):
             return None
         rows = max(rows, least_rows(count))
-        end, spare = run.evaluator.rows + rows, (rows - least_rows(count)) * PILOT_SHARE
+        end, spare = run.evaluator.rows + rows, PILOT_SHARE * (rows - least_rows(count))
         if not run.program.chance:  # whose tails have a density, and so a plain kink
-            factor = probes.calibrate(run, incumbent, face, usual, least, spare, (*key, 0))
-        axes[:count], rows = probes.ellipsoid(usual, least, factor), end - run.evaluator.rows
+            axes *= probes.widening(run, incumbent, face, axes[:count], spare, (*key, 0))
+        rows = end - run.evaluator.rows
         found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1)).measurement()
-    natural[:count], image[:, :count] = min(factor, probes.PLAIN) * usual, found.image
+    image[:, :count] = found.image
     return replace(
         straight,
         middles=(found.middles - (found.places - face.centre) @ face.dual @ image.T) @ face.basis,
         crossings=found.crossings,
-        precision=found.precision,
+        precision=found.crossings,
         convex=found.convex,
         misfit=_misfit(run, straight, found.halves, incumbent.metric) if large else None,
         diagonal=found.diagonal if large else None,
@@ -160,10 +158,10 @@ def _misfit(run: Run, model: HessianModel, halves: Array, metric: Metric) -> flo
     return float(np.sqrt(max(outside, 0.0) / max(np.sum(model.hessian**2), metric_fit.SMALLEST)))
 
 
-def _scales(
+def _axes(
     batch: Batch, evaluation: Evaluation, incumbent: Incumbent, face: FaceBasis, epoch: Epoch
-) -> tuple[Array, Array]:
-    """Columns on the scale of the gradients' own size, and columns that hold the epoch's path."""
+) -> Array:
+    """Those of an ellipsoid on the scale of the gradients' own size, that holds the path."""
     count = face.curved
     basis = face.basis[: batch.run.program.sampled, :count]
     vectors = np.vstack([rest @ basis for rest in evaluation.rests])
@@ -173,8 +171,9 @@ def _scales(
     path = np.array([record.point for record in epoch.kept])
     strays = (path - evaluation.point) @ face.dual[:, :count]
     least = FINEST * (np.sqrt(evaluation.point @ (incumbent.metric @ evaluation.point)) or 1.0)
-    held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
-    return START * directions * sizes, held
+    return probes.ellipsoid(
+        START * directions * sizes, SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)
+    )
 
 
 def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
@@ -183,23 +182,13 @@ def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
     if curvature.misfit is not None:
         if curvature.diagonal is None:  # a few random directions say too little
             return metric
-        fitted = _factored(run, metric, curvature, curvature.diagonal)
-        return metric_fit.with_followers(fitted, run.program.curved, run.program.theta)
+        return run.program.followed(_factored(run, metric, curvature, curvature.diagonal))
     dual, image = curvature.dual @ vectors, curvature.image @ vectors
     softest = 1 / np.clip(curvature.crossings / max(values.size, 1), SOFTENING, SOFTENING**3)
     stiff = values > softest
     factor = dual * np.sqrt(np.where(values > NIL, softest, 1 / SOFTENING))
     factor[:, stiff] = image[:, stiff] / np.sqrt(values[stiff])
-    # Few draws spread the eigenvalues out, and a metric that is too soft makes steps unstable.
-    trust = 1 / (1 + 2 * values.size / max(curvature.crossings, 1.0))
-    factor *= np.clip(values, softest, 1.0) ** ((trust - 1) / 2)
-    old = metric.full_diagonal()
-    fitted = metric_fit.fit(
-        lambda x: metric @ x - dual @ (dual.T @ x) + factor @ (factor.T @ x),
-        np.maximum(old - np.sum(dual**2, axis=1), metric_fit.RIDGE * old)
-        + np.sum(factor**2, axis=1),
-    )
-    return metric_fit.with_followers(fitted, run.program.curved, run.program.theta)
+    return run.program.followed(metric_fit.exchanged(metric, dual, factor))
 
 
 def _factored(run: Run, metric: Metric, curvature: HessianModel, sampled: Array) -> Metric:

@@ -74,7 +74,7 @@ def measure(
         halves += program.exact.quadratic @ basis
     none = np.zeros((0, len(basis)))
     image, diagonal = halves.mean(axis=0), diagonal / count
-    return Measurement(image, halves, none, none, crossings, crossings, diagonal=diagonal)
+    return Measurement(image, halves, none, none, crossings, diagonal=diagonal)
 
 
 def _on_edges(

@@ -1,4 +1,4 @@
-"""How far the quadratic model can be trusted, judged by the path and by the probes."""
+"""Lack-of-fit tests of the quadratic model, whose pure error is that between a step's nets."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from isopt._types import Array
 NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius squared
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
-LOPSIDED = 0.3  # probes whose mean gradient is off by this much of that reach straddle a kink
-STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
-BENT = 0.25  # radii: a smooth tail's own bend offsets it by about half as much
+LOPSIDED = 0.3  # radii by which probes miss the path's gradient at a kink: twice a smooth tail's
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
+OVERSTATED = 3.0  # the most by which a sound Hessian can add to the scatter that it should explain
+STILL = 1e-6  # radii: a shorter step may be round-off
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
 
@@ -27,8 +27,7 @@ MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch w
 class LackOfFit:
     bias: Array  # the model's own error along each of the probes' axes, in radii
     kinked: bool  # the gradient jumps somewhere within the probes
-    unproven: bool  # the path lies beside a kink, but does not clearly slope toward it
-    travelling: bool  # it was still on its way, further than the model can make up for
+    unproven: bool  # the probes met a kink that the path does not clearly lead to
     mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
 
 
@@ -36,7 +35,7 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     curvature, values = newton.curvature, newton.values[~newton.flat]
     mismatched = bool(np.any((values < MATCH[0]) | (values > MATCH[1])))
     if not len(newton.axes):
-        return LackOfFit(np.zeros(0), False, False, False, mismatched)
+        return LackOfFit(np.zeros(0), False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
     strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
     smooth = reach * (newton.misjudged * newton.bent + NONLINEAR * (newton.length**2 + strays))
@@ -60,28 +59,16 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     shift, error = shifts.mean(axis=0), weighting.norms(weighting.replicates(shifts).T)
     error = np.hypot(error, weighting.norms(replicates.T))
     sure = -special.stdtrit(max(len(shifts) - 1, 1), RISK)
-    straddled = np.abs(shift) > np.maximum(
-        max(LOPSIDED * reach, BENT * curvature.natural.any()), sure * error
-    )
+    straddled = np.abs(shift) > np.maximum(LOPSIDED, sure * error)
+    bias = smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift)
 
     # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.
     lingering = own + np.median(means[:, 0], axis=0)
     leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
-    return LackOfFit(
-        smooth + crossed * np.sqrt(between / NETS) + straddled * np.abs(shift),
-        bool(np.any(crossed | straddled)),
-        bool(np.any(straddled & ~leads)),
-        _travelling(newton),
-        mismatched,
-    )
 
-
-def _travelling(newton: Newton) -> bool:
-    """Whether the step or the path spans more than the scale on which the curvature changes."""
-    curvature = newton.curvature
-    if not curvature.natural.any():
-        return False
-    inverse = curvature.hessian @ np.linalg.pinv(curvature.natural).T
-    step = np.linalg.norm(newton.free(newton.move) @ newton.turn.T @ inverse)
-    path = np.linalg.norm(newton.offsets @ curvature.dual @ inverse) / np.sqrt(len(newton.offsets))
-    return bool(step > STEP_SCALES or path > PATH_SCALES)
+    # Probes that reach a steep wall credit its curvature to the level ground where the path lies.
+    plain = weighting.norms(newton.radii(weighting.replicates(newton.found) @ newton.frame).T)
+    overstated = weighting.norms(replicates.T) > OVERSTATED * plain
+    overstated &= (np.abs(own) > np.maximum(newton.decisive * plain, STILL)) & (not large)
+    kinked, unproven = np.any(crossed | straddled), np.any(straddled & ~leads | overstated)
+    return LackOfFit(bias, bool(kinked), bool(unproven), mismatched)

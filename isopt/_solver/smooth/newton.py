@@ -44,7 +44,6 @@ class Newton:
         found: Replications,
         curvature: HessianModel,
         sides: Array | None = None,
-        priced: Mask | None = None,
     ) -> None:
         self.curvature, self.centre, self.offsets = curvature, found.centre, found.offsets
         self.found = found.gradients(run)
@@ -63,11 +62,6 @@ class Newton:
         target, replicates = -self.gradient @ self.frame, -self.noise @ self.frame
         self.move, self.pushes = self._nearest(target)
         self.pushed = self.decided = self.pushes > 0
-        if priced is not None:  # a flat direction costs nothing, so it takes all it can
-            self.decided = self.pushed | priced & self.rows.any(axis=1)
-            reach = self.normal(np.where(self.decided, -self.slack, 0.0)[None])[0]
-            self.move, self.pushes = self._nearest(target + reach * self.flat)
-            self.pushed = self.decided = self.pushes > 0
         forces = replicates if sides is None else replicates - self.normal(sides) * ~self.flat
         errors = weighting.norms(np.linalg.pinv(self.rows[self.pushed].T, rcond=NIL) @ forces.T)
         self.decided = self.pushed.copy()
@@ -93,6 +87,11 @@ class Newton:
         self.too_far = bool(max(self.length, whole) > RADII)
         if self.too_far:
             self.move = self.move * (RADII / max(self.length, whole))
+
+    @property
+    def rise(self) -> float:
+        """Of the model above its tangent, over the step."""
+        return float(np.sum(self.move[~self.flat] ** 2) / 2)
 
     def normal(self, excesses: Array) -> Array:
         """The cheapest moves that keep the decided rows tight, if their left sides so rise."""

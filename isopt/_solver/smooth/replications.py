@@ -53,9 +53,7 @@ class Replications:
         heaviest = np.repeat([s.top.max(initial=0) / s.rows for s in epoch.value_sizes], sizes)
         emphasis = np.abs(program.weights if program.emphasis is None else program.emphasis)
         unseen = UNSEEN * np.divide(heaviest, emphasis, out=0 * emphasis, where=emphasis > 0)
-        known = np.repeat(
-            [t.mean is not None for t in program.terms], [t.size for t in program.terms]
-        )
+        known = program.by_entry([term.mean is not None for term in program.terms])
         self.rest = np.hypot(bends / 4, np.where(known, 0.0, unseen))
         self.moves, self.move_errors = np.zeros((2, self.centre.size))
         if pinned is not None and pinned.any():
@@ -86,7 +84,7 @@ class Replications:
         entries, columns = (part[pinned] for part in thresholds(run.stated.program))
         pairs = list(zip(program.terms, program.windows, strict=True))
         spreads = np.hstack([w.spread if w else np.ones(t.size) for t, w in pairs])[entries]
-        convex = np.hstack([np.full(t.size, not t.chance) for t, _ in pairs])[entries]
+        convex = program.by_entry([not term.chance for term in program.terms])[entries]
         shares = -self._gradients[:, entries, columns]
         share = np.clip(shares.mean(axis=0), 1 / ASTRAY, ASTRAY)
         self.moves[columns] = spreads * np.log(share)
@@ -119,7 +117,7 @@ def _entries(program: Program, records: tuple[Record, ...]) -> tuple[Array, Arra
 
 def _kernel_bias(program: Program, gradients: Array) -> Array:
     """Scatter with no mean, for the bias of a probability's gradient, whole and by column."""
-    chance = np.repeat([t.chance for t in program.terms], [t.size for t in program.terms])
+    chance = program.by_entry([term.chance for term in program.terms])
     count, rng = len(gradients), np.random.default_rng(0)
     signs = np.kron(rng.choice([-1, 1], (count // NETS, 1 + program.sampled)), [[1], [-1]])
     shares = KERNEL_BIAS * np.sqrt(count) * (signs[:, :1] + signs[:, 1:] / 2)

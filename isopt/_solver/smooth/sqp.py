@@ -13,10 +13,17 @@ from scipy import special
 
 from isopt._evaluation.run import Run
 from isopt._inference import limits as inference
+from isopt._inference.outcome import Answer, Rows
 from isopt._projection.metric import Metric
 from isopt._sampling import weighting
 from isopt._solver.limits.measurement import BLURRED
-from isopt._solver.limits.subproblem import Linearisation, limit_rows, limits_of, subproblem
+from isopt._solver.limits.subproblem import (
+    Linearisation,
+    limit_rows,
+    limits_of,
+    subproblem,
+    thresholds,
+)
 from isopt._solver.smooth.hessian import HessianModel
 from isopt._solver.smooth.newton import Newton
 from isopt._solver.smooth.replications import Replications
@@ -34,8 +41,6 @@ class SQP:
 
     Attributes:
         run: The subproblem of that step.
-        overreaches: The limits bend so much that no point near may meet them.
-        bends: What that adds to each over the step.
         errors: Of each limit's excess, with one more row than there are replications.
     """
 
@@ -56,41 +61,34 @@ class SQP:
         for _ in range(2):  # the first gives the multipliers that weigh the second's noise
             self.about = replace(about, excess=self.excess(centre) + self.margins)
             self.run = subproblem(run, self.about, relaxed=False)
-            priced = np.zeros(sides.shape[1], bool)
-            priced[self._rows] = about.multipliers > 0
-            self.newton = Newton(self.run, found, model, sides, priced)
+            self.newton = Newton(self.run, found, model, sides)
             about = replace(about, multipliers=self.newton.pushes[self._rows])
             after = self.excess(centre + self.newton.frame @ self.newton.move)
             self.margins = inference.margins(
                 after, self.errors, self.newton.freedom, run.confidence
             )
-        self._bend(about.scale, program.objective_curved)
+        self._noise = self.newton.decisive * weighting.norms(self.errors.T)
+        self._overreaches, self._far = self._kantorovich()
+        self._bends = self._bending()
+        self.errors[-1] = np.hypot(self.errors[-1], self._bends)
 
-    def _bend(self, scale: Array | None, shared: bool) -> None:
-        """Allow for the limits' curvature over the step. The objective may have `shared` in it."""
+    def _kantorovich(self) -> tuple[bool, Mask]:
+        """Whether the limits bend so much that no point near may meet them: together, and each."""
         newton, prices, excess = self.newton, self._before, self.about.excess
-        sides = np.zeros((1, self.run.program.theta.b.size))
-        sides[:, self._rows] = excess
-        normal, whole = (
-            np.sum(m[~newton.flat] ** 2) / 2 for m in (newton.normal(sides)[0], newton.move)
-        )
-        noise = newton.decisive * np.linalg.norm(self.errors @ prices)
-        self.overreaches = bool(
-            prices @ self._limits.sampled > 0
-            and normal > max(KANTOROVICH * prices @ excess, noise)
-            and prices @ excess > 0
-        )
-        each = np.zeros((excess.size, sides.size))
-        each[:, self._rows] = np.diag(np.maximum(excess, 0.0))
-        bends = np.sum(newton.normal(each)[:, ~newton.flat] ** 2, axis=1) / 2
-        room = np.maximum(KANTOROVICH * excess, newton.decisive * weighting.norms(self.errors.T))
-        self._far = (bends > prices * room) & (prices > 0) & self._limits.sampled
-        self._beyond_reach = (prices > 0) & (excess > 0) & (self.overreaches and not shared)
-        self._noise, self.bends = newton.decisive * weighting.norms(self.errors.T), 0 * prices
-        if scale is not None and prices @ scale > 0:
-            shares = (prices > 0) * self._limits.sampled * scale / (prices @ scale)
-            self.bends = whole * shares
-        self.errors[-1] = np.hypot(self.errors[-1], self.bends)
+        sides = np.zeros((1 + excess.size, self.run.program.theta.b.size))
+        sides[:, self._rows] = np.vstack([excess, np.diag(np.maximum(excess, 0.0))])
+        whole, *each = np.sum(newton.normal(sides)[:, ~newton.flat] ** 2, axis=1) / 2
+        priced, cost = (prices > 0) & self._limits.sampled, prices @ excess
+        room = max(KANTOROVICH * cost, newton.decisive * np.linalg.norm(self.errors @ prices))
+        rooms = prices * np.maximum(KANTOROVICH * excess, self._noise)
+        return bool(priced.any() and cost > 0 and whole > room), priced & (rooms < each)
+
+    def _bending(self) -> Array:
+        """What their curvature may add to each limit over the step."""
+        prices, scale = self._before, self.about.scale
+        if scale is None or not prices @ scale > 0:
+            return 0 * prices
+        return self.newton.rise * (prices > 0) * self._limits.sampled * scale / (prices @ scale)
 
     def excess(self, point: Array) -> Array:
         return self._limits.weights @ self._found.terms(point) + self._limits.exact_value(point)
@@ -109,18 +107,51 @@ class SQP:
             point = run.stated.theta.minimise(np.zeros(point.size), moved, metric).point
         return point
 
-    def violated(self, point: Array) -> Mask:
-        """The limits that are clearly not met."""
+    def stated(self, answer: Answer, lost: bool) -> tuple[Answer, Linearisation, bool]:
+        """The subproblem's answer as the problem's, the limits there, and whether it is lost."""
+        assert answer.errors is not None
+        errors, own, penalised = answer.errors, self._rows, self.about.penalties > 0
+        rows = Rows(*(field[: own.stop] for field in vars(answer.theta_rows).values()))
+        entries, columns = thresholds(self.run.stated.program)
+        terms, term_errors, objective = map(np.copy, (answer.terms, errors.terms, errors.objective))
+        terms[entries] -= self._found.moves[columns]
+        term_errors[-1, entries] -= self._found.move_errors[columns]
+        objective[-1] = np.hypot(objective[-1], self.about.multipliers @ self._bends)
+        multipliers = errors.multipliers[:, : own.stop]
+        errors = replace(errors, multipliers=multipliers, terms=term_errors, objective=objective)
+
+        lost = lost or not np.array_equal(self._violated(answer.point), penalised)
+        about = self._next(answer.point, rows.multipliers[own] * ~rows.undecided[own])
+        answer = replace(
+            answer,
+            point=about.point,
+            theta_rows=rows,
+            terms=terms,
+            errors=replace(errors, excess=self.errors),
+            gap=answer.gap + self._gap,
+        )
+        if penalised.any():  # then those are not the multipliers of the stated objective
+            unmet = None if lost else penalised | (rows.multipliers[own] > 0)
+            active = rows.active | np.pad(penalised, (own.start, 0))
+            rows = Rows(active, rows.undecided, np.full(own.stop, np.nan))
+            answer = replace(answer, theta_rows=rows, gap=np.inf, unmet=unmet)
+        return answer, about, lost
+
+    def _violated(self, point: Array) -> Mask:
+        """The limits that are clearly not met, or that bend away out of the step's reach."""
         sizes = np.abs(self._limits.constant) + np.abs(self.about.jacobian) @ np.abs(point)
-        return (self.excess(point) > self._noise + ROUND_OFF * sizes) | self._beyond_reach
+        violated = self.excess(point) > self._noise + ROUND_OFF * sizes
+        if self._overreaches and not self.run.stated.program.objective_curved:
+            violated |= (self._before > 0) & (self.about.excess > 0)
+        return violated
 
     @property
-    def blurred(self) -> bool:
+    def unreliable(self) -> bool:
         """Whether a limit that holds the answer is too rough, or too far, to be taken as linear."""
         scale, errors = self.about.scale, weighting.norms(self.errors.T)
         priced = (self.about.multipliers > 0) & self._limits.sampled
         rough = scale is not None and np.any(errors[priced] > BLURRED * scale[priced])
-        return bool(rough or self._far.any())
+        return bool(rough or self._overreaches or self._far.any())
 
     @property
     def repriced(self) -> bool:
@@ -130,7 +161,7 @@ class SQP:
         return bool(np.linalg.norm(new - old) > REPRICED * np.linalg.norm(new))
 
     @property
-    def gap(self) -> float:
+    def _gap(self) -> float:
         """What the margins cost, and what the limits' errors may, to first order."""
         prices = self.about.multipliers
         error = float(np.linalg.norm(self.errors @ prices))
@@ -145,9 +176,9 @@ class SQP:
         newton = self.newton
         return np.vstack([newton.normal(sides), newton.misjudged * newton.move * ~newton.flat])
 
-    def next(self, point: Array, multipliers: Array) -> Linearisation:
+    def _next(self, point: Array, multipliers: Array) -> Linearisation:
         """The limits about the answer, for the next epoch. Those that are not met get penalties."""
-        old, violated = self.about.penalties, self.violated(point)
+        old, violated = self.about.penalties, self._violated(point)
         known = old + self._before
         prices = np.where(known > 0, known, 1 / np.abs(self.excess(point)))
         if not np.array_equal(violated, old > 0):

@@ -1,15 +1,25 @@
-"""A check that each hand-written gradient is the slope of the value beside it."""
+"""Checks on hand-written oracles: that a gradient is the slope of its value, and never falls."""
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 
+from isopt._errors import AccuracyWarning
 from isopt._evaluation import budget
-from isopt._evaluation.batch import Batch, Evaluation
+from isopt._evaluation.batch import Batch
 from isopt._evaluation.program import Argument, Term
+from isopt._inference import checks
 from isopt._projection.metric import Metric
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.pilot import Pilot
+from isopt._solver.search.line_search import Trial
+from isopt._solver.search.stationarity import OUTLIER
 from isopt._types import Array
 
+STEEPER = 1.1  # times the first slope: beyond round-off and a numerical gradient's error
 ROWS = 32  # of a batch, those with the largest gradients first
 WITNESSES = 3  # draws that must disagree, and they must be most of those with any slope
 MOVE = 1e-3  # of the values' size, by which a move should change them
@@ -18,32 +28,42 @@ TOLERANCE = 0.01  # of the change: what a numerical gradient may be off by
 ROUND_OFF = 1e-6  # of a value, which may have been computed in single precision
 
 
-def disagreements(
-    batch: Batch, evaluation: Evaluation, rng: np.random.Generator
-) -> tuple[str, ...]:
-    """A failed check for each expectation whose two oracles clearly disagree near this point."""
-    failed_checks = []
-    for index, stream in enumerate(batch.run.program.streams):
-        rows = np.argsort(-evaluation.sizes()[index], kind="stable")[:ROWS]
-        draws = batch.draws[index].take(rows).values
-        for place, term in enumerate(stream.terms):
-            # With noise of their own, the two need agree only on average.
-            if term.value is not None and not term.generated and not term.noisy:
-                failed_checks += _Comparison(
-                    batch, index, place, draws, evaluation.point
-                ).failed_checks(rng)
-    return tuple(failed_checks)
+def convex(batch: Batch, trial: Trial, incumbent: Incumbent) -> Incumbent:
+    """With a fault, if the slope clearly steepened along a step, as no convex loss's does."""
+    change, known = trial.change, checks.NOT_CONVEX in incumbent.faults
+    if change is None or known or trial.slope < STEEPER or batch.run.program.chance:
+        return incumbent
+    total, squares = batch.rise(change, change.point)
+    if -change.mean @ change.point[: change.mean.size] <= max(OUTLIER * squares**0.5, total / 2):
+        return incumbent
+    return replace(incumbent, faults=(*incumbent.faults, checks.NOT_CONVEX))
+
+
+def compared(pilot: Pilot, incumbent: Incumbent) -> Incumbent:
+    """With a fault for each expectation whose two oracles clearly disagree near the pilot."""
+    if incumbent.faults:
+        return incumbent
+    faults = [
+        fault
+        for index, stream in enumerate(pilot.run.program.streams)
+        for place, term in enumerate(stream.terms)
+        if term.value and not term.generated and not term.noisy  # those agree only on average
+        for fault in _Comparison(pilot, index, place).failed_checks(pilot.rng)
+    ]
+    if faults:
+        warnings.warn(" ".join(faults), AccuracyWarning, stacklevel=2)  # before the long run
+    return replace(incumbent, faults=tuple(faults))
 
 
 class _Comparison:
     """One term on a few draws."""
 
-    def __init__(
-        self, batch: Batch, stream: int, place: int, draws: tuple[Array, ...], point: Array
-    ) -> None:
-        self.run, self.key, self.point = batch.run, batch.key, point
-        self.stream, self.place, self.draws = stream, place, draws
-        self.term: Term = batch.run.program.streams[stream].terms[place]
+    def __init__(self, pilot: Pilot, stream: int, place: int) -> None:
+        self.run, self.key, self.point = pilot.run, pilot.batch.key, pilot.gradients.point
+        self.stream, self.place = stream, place
+        self.term: Term = pilot.run.program.streams[stream].terms[place]
+        rows = np.argsort(-pilot.gradients.sizes()[stream], kind="stable")[:ROWS]
+        self.draws = pilot.batch.draws[stream].take(rows).values
 
     def failed_checks(self, rng: np.random.Generator) -> list[str]:
         arguments = self.term.arguments
