@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from isopt._projection.face import Face
 from isopt._projection.metric import DENSE_LIMIT, LOW_RANK, Metric
@@ -41,13 +42,19 @@ def fit(apply: Callable[[Array], Array], diagonal: Array) -> Metric:
     return Metric(own * diagonal, scale * factor)
 
 
-def exchanged(metric: Metric, old: Array, new: Array) -> Metric:
-    """The metric less old @ old.T, and plus new @ new.T."""
-    diagonal = metric.full_diagonal()
-    kept = np.maximum(diagonal - np.sum(old**2, axis=1), RIDGE * diagonal)
-    return fit(
-        lambda x: metric @ x - old @ (old.T @ x) + new @ (new.T @ x), kept + np.sum(new**2, axis=1)
-    )
+def revised(
+    metric: Metric, new: Array, old: Array | None = None, extra: sparse.csr_array | None = None
+) -> Metric:
+    """The metric plus new @ new.T, less old @ old.T, and plus an `extra` matrix."""
+    old = new[:, :0] if old is None else old
+
+    def apply(x: Array) -> Array:
+        product = metric @ x + new @ (new.T @ x) - old @ (old.T @ x)
+        return product if extra is None else product + extra @ x
+
+    diagonal = metric.full_diagonal() + np.sum(new**2, axis=1)
+    diagonal += 0.0 if extra is None else extra.diagonal()
+    return fit(apply, np.maximum(diagonal - np.sum(old**2, axis=1), RIDGE * diagonal))
 
 
 def with_followers(metric: Metric, curved: Mask, polyhedron: Polyhedron) -> Metric:

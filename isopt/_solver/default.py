@@ -133,7 +133,7 @@ def _search(run: Run, state: State, key: Key) -> State | None:
 
 def _finish(run: Run, state: State, key: Key) -> State:
     assert state.finish is not None
-    step = state.finish.step(run, state.incumbent, key)
+    step = state.finish.step(run, state.incumbent.augmented(), key)
     state = replace(state, incumbent=step.incumbent, finish=step.finish)
     if run.evaluator.rows > state.trace.latest.samples:
         state = replace(state, trace=state.trace.add(step.incumbent.entry(run, step.averages)))

@@ -32,6 +32,7 @@ class Incumbent:
     linearisation: Linearisation | None = None  # with limits, probabilities or quantiles
     mu_gradient: Array | None = None  # of the logarithm of the gradient's second moment
     rate: float = 0.2  # effective sample size over rows; this, at a well-sampled kink
+    crossing_rate: float = 0.15  # the share of those draws that probes change; likewise
     size: float = 0.0  # of a draw's gradient in `importance`, on average, when that was fitted
     batch: int = 0  # the least rows in a batch of the search
     epoch: int | None = None  # the rows of the last epoch, once one has measured the metric
@@ -46,6 +47,11 @@ class Incumbent:
         about = self.linearisation
         added = 0 if about is None else about.excess.size + about.pinned.size
         return replace(self, point=point, active=np.pad(run.program.theta.tight(point), (0, added)))
+
+    def augmented(self) -> Incumbent:
+        """With a metric that is stiff across the limits."""
+        about = self.linearisation
+        return self if about is None else replace(self, metric=about.augmented(self.metric))
 
     def repaired(self) -> Incumbent:
         """With a better conditioned metric."""

@@ -7,13 +7,13 @@ step, on the Lagrangian and along those limits. Both use one batch.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from isopt._evaluation.batch import Batch, Evaluation
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
+from isopt._projection.metric import Metric
 from isopt._solver import pilot
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits import curvature, normal_step
@@ -23,10 +23,11 @@ from isopt._solver.pilot import Pilot
 from isopt._solver.search import descent
 from isopt._solver.search.line_search import Trial
 from isopt._solver.search.state import Search
-from isopt._types import Mask
+from isopt._types import Array
 
 LEVELS = 24  # batches in a row that only lead the samplers into the tails: enough for 1e-30
 STALL = 6  # such batches, after each of which the next are larger
+BEYOND = 2.0  # times a move that was cut short, for the next: a trust region's usual growth
 BLURRED = 0.5  # of a priced limit's scale: with more noise a batch grows, and at half, stays
 
 
@@ -54,14 +55,16 @@ def step(
     gradient, rows = here.gradient(about.penalties), limit_rows(run.program)
     free = subproblem(run, here.linearisation(about, about.multipliers))
     multipliers = free.theta.minimise(gradient, here.point, incumbent.metric).multipliers[rows]
-    about = here.linearisation(about, multipliers)
+    # A limit that is not met loses its price slowly (Powell, 1978), or steps would cycle across it.
+    slower = (multipliers + about.multipliers * (here.excess > here.error)) / 2
+    about = here.linearisation(about, np.maximum(multipliers, slower))
     batch, incumbent = batch.under(subproblem(run, about)), _at(run, incumbent, about)
     start = batch.gradients(here.point, here.outputs)
     if not metric and here is not first and np.any(first.excess > first.noise):
         # At a vertex of the limits no other step shows their curvature.
-        before = batch.gradients(first.point, first.outputs)
-        trial = Trial(1.0, start, batch.change(before, start), incumbent.active, 0.0)
-        incumbent, search = descent.moved(batch, before, trial, trial, incumbent, search)
+        before = Pilot(batch, batch.gradients(first.point, first.outputs), rng)
+        trial = Trial(1.0, start, batch.change(before.gradients, start), incumbent.active, 0.0)
+        incumbent, search = descent.moved(before, trial, trial, incumbent, search)
     priced = (about.multipliers + about.penalties > 0) & (here.scale > 0)
     blur = np.max(here.noise[priced] / here.scale[priced], initial=0.0)
     if blur > BLURRED and search.can_grow(run, incumbent):
@@ -71,19 +74,39 @@ def step(
     if here.sighted and not here.aligned.reached and search.can_grow(run, incumbent):
         search, steady = search.grown(), False  # a slack limit's own value is reported too
 
-    growth, admits = search.growth, partial(_admissible, batch, here, about.penalties > 0)
-    incumbent, search = descent.descend(Pilot(batch, start, rng), incumbent, search, admits, steady)
+    growth, funnel, tangent = search.growth, _Funnel(batch, here, about), Pilot(batch, start, rng)
+    incumbent, search = descent.descend(tangent, incumbent, search, funnel.admits, steady)
+    if funnel.refused:
+        move = incumbent.point - here.point
+        incumbent = replace(incumbent, metric=_trusted(incumbent.metric, gradient, move))
     if blur > BLURRED / 2:
         search = replace(search, growth=max(search.growth, growth))
     return incumbent, search, steady
 
 
-def _admissible(batch: Batch, here: Measurement, penalised: Mask, trial: Evaluation) -> bool:
-    """A funnel for the tangential step, which the Lagrangian bounds only at the right prices."""
-    there = Measurement(batch, trial.point, list(trial.outputs))
-    excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
-    overdone = penalised.any() and np.all(excess < -room, where=penalised)
-    return here.sees(there) and bool(np.all(excess <= room, where=~penalised)) and not overdone
+class _Funnel:
+    """Bounds a tangential step, as the Lagrangian does only if its multipliers are right."""
+
+    def __init__(self, batch: Batch, here: Measurement, about: Linearisation) -> None:
+        self._batch, self._here, self._penalised = batch, here, about.penalties > 0
+        self.refused = False
+
+    def admits(self, trial: Evaluation) -> bool:
+        here, penalised = self._here, self._penalised
+        there = Measurement(self._batch, trial.point, list(trial.outputs))
+        excess, room = there.excess_beside(here), np.abs(here.excess) + here.scale / 2 + here.error
+        overdone = penalised.any() and np.all(excess < -room, where=penalised)
+        within = here.sees(there) and bool(np.all(excess <= room, where=~penalised))
+        self.refused |= not within
+        return within and not overdone
+
+
+def _trusted(metric: Metric, gradient: Array, move: Array) -> Metric:
+    """Stiff enough that its own step would not go far beyond a move that the funnel cut short."""
+    size = float(move @ (metric @ move))
+    return metric.scaled(
+        max(-float(gradient @ move) / (BEYOND * size), 1.0) if size > 0 else BEYOND**2
+    )
 
 
 def _at(run: Run, incumbent: Incumbent, about: Linearisation) -> Incumbent:

@@ -7,7 +7,6 @@ Secants would learn it one step at a time, and lose it again as the multipliers 
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from isopt._evaluation.batch import Batch
 from isopt._evaluation.outputs import entry_gradients
@@ -16,7 +15,6 @@ from isopt._projection.metric import Metric
 from isopt._sampling import weighting
 from isopt._solver.limits.measurement import Measurement
 from isopt._solver.limits.windows import kernel
-from isopt._types import Array
 
 RENEWAL = 0.8  # the most that one batch replaces of a metric, with draws to spare for each column
 
@@ -50,12 +48,7 @@ def refreshed(metric: Metric, batch: Batch, here: Measurement) -> Metric | None:
 
     quadratic = program.exact.quadratic
     if quadratic is None:
-        quadratic = sparse.csr_array((program.theta.size,) * 2)
         metric = metric.scaled(min(seen.sum(), 1.0) or 1.0)  # if it is too stiff in every direction
-
-    def blend(x: Array) -> Array:
-        return (1 - share) * (metric @ x) + share * (rows.T @ (rows @ x) + quadratic @ x)
-
-    diagonal = np.sum(rows**2, axis=0) + quadratic.diagonal()
-    diagonal = (1 - share) * metric.full_diagonal() + share * diagonal
-    return program.followed(metric_fit.fit(blend, diagonal))
+    extra = None if quadratic is None else share * quadratic
+    new = np.sqrt(share) * rows.T
+    return program.followed(metric_fit.revised(metric.scaled(1 - share), new, extra=extra))

@@ -13,7 +13,10 @@ from scipy import sparse
 
 from isopt._evaluation.program import Exact, Limits, Program, Window
 from isopt._evaluation.run import Run
+from isopt._projection.metric import Metric
 from isopt._types import Array, Index, Mask
+
+GIVE = 2.0  # of its scales, by which a limit yields to a force as large as its own price
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,23 @@ class Linearisation:
         """Of the expectations in the Lagrangian."""
         own = (self.multipliers + self.penalties) @ limits_of(program).weights
         return own if self.restoring else own + program.weights
+
+    def augmented(self, metric: Metric) -> Metric:
+        """The metric of the augmented Lagrangian (Hestenes, 1969; Powell, 1969).
+
+        Steps along the limits are the same in it. Across them the Lagrangian itself may be flat, as
+        it is along a ray that scales a portfolio, and would let a probe go anywhere.
+        """
+        if self.scale is None:
+            return metric
+        give = np.sum(self.jacobian * metric.solve(self.jacobian.T).T, axis=1)
+        soft = (self.multipliers * give > 2 * GIVE * self.scale) & (self.scale > 0)
+        if not soft.any():
+            return metric
+        weights = self.multipliers[soft] / (GIVE * self.scale[soft])
+        return Metric(
+            metric.diagonal, np.hstack([metric.factor, self.jacobian[soft].T * np.sqrt(weights)])
+        )
 
     def priced(self, program: Program, multipliers: Array) -> Linearisation:
         """With these multipliers, and pins on the thresholds that they leave without weight."""

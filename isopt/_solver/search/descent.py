@@ -88,7 +88,7 @@ def descend(
     trial = line.longest if search.model == "diagonal" else line.beyond or line.taken
     if stationary:
         trial = line_search.telling(batch, start, incumbent.metric, trial)
-    incumbent, search = moved(batch, here, line.taken, trial, incumbent, search)
+    incumbent, search = moved(pilot, line.taken, trial, incumbent, search)
     search = replace(
         search,
         growth=search.growth + undersampled - (effective > 8 * wanted and search.growth > 0),
@@ -107,11 +107,11 @@ def descend(
 
 
 def moved(
-    batch: Batch, here: Evaluation, taken: Trial, trial: Trial, incumbent: Incumbent, search: Search
+    pilot: Pilot, taken: Trial, trial: Trial, incumbent: Incumbent, search: Search
 ) -> tuple[Incumbent, Search]:
     """Take one trial's step, and learn the metric from another's."""
     point, old = taken.evaluation.point, incumbent.metric
-    updated = quasi_newton.updated(batch, here, trial, old, search.model)
+    updated = quasi_newton.updated(pilot, trial, incumbent, search.model)
     metric, model = updated or (old.scaled(1 / taken.stride), search.model)
     after = replace(incumbent, point=point, active=taken.active, metric=metric)
     return after, replace(search, model=model, last=point - incumbent.point)

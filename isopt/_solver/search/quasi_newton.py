@@ -1,8 +1,8 @@
 """The search's metric, from the change y in a batch's gradient over a step s.
 
 While the objective seems separable each coordinate has its own secant, y / s. The scales may differ
-by many orders of magnitude, which BFGS would find one at a time. After that it is BFGS, with the
-self-scaling of Oren and Luenberger (1974).
+by many orders of magnitude, which BFGS would find one at a time. After that the draws' own
+secants renew as much of the metric as they cover, and a BFGS update does the rest.
 """
 
 from __future__ import annotations
@@ -12,11 +12,16 @@ import numpy as np
 from isopt._evaluation.batch import Batch, Evaluation
 from isopt._projection import metric_fit
 from isopt._projection.metric import Metric
+from isopt._sampling import weighting
+from isopt._solver.incumbent import Incumbent
+from isopt._solver.pilot import Pilot
 from isopt._solver.search.line_search import Trial
 from isopt._solver.search.state import Model
 from isopt._types import Array
 
 FIRST_MOVE = 1e-3  # of a coordinate's size, itself taken as at least this: no oracle overflows
+GLANCING = 0.2  # of the usual cosine between a change and its step: less would give an outlier
+RENEWAL = 0.5  # the most that one step's secants replace of a metric
 UNSEEN = 4.0  # a coordinate that met no curvature goes this much further at the next step
 
 
@@ -31,11 +36,11 @@ def initial(batch: Batch, evaluation: Evaluation) -> Metric:
 
 
 def updated(
-    batch: Batch, here: Evaluation, trial: Trial, metric: Metric, model: Model
+    pilot: Pilot, trial: Trial, incumbent: Incumbent, model: Model
 ) -> tuple[Metric, Model] | None:
-    """The metric after a trial from here, and its kind; None if that met no curvature."""
-    program, change = batch.run.program, trial.change
-    if change is None:
+    """The metric after a trial from the pilot, and its kind; None if that met no curvature."""
+    batch, here, program, metric = pilot.batch, pilot.gradients, pilot.run.program, incumbent.metric
+    if (change := trial.change) is None:
         return None
     s, exact = change.point, program.exact.gradient
     y = exact(trial.evaluation.point) - exact(here.point)
@@ -47,9 +52,9 @@ def updated(
     curvature, believed = float(s @ y), float(s @ (metric @ s))
     if not curvature > metric_fit.RIDGE * believed:
         return None
-    if model == "rough" or curvature < believed:
-        metric = metric.scaled(curvature / believed)
-    return program.followed(_bfgs(metric, s, y)), "dense"
+    face = pilot.run.theta.face(trial.active & incumbent.active, metric)
+    sketch = metric_fit.sketch(face, metric, program.curved, pilot.rng)
+    return program.followed(_dense(metric, batch, change, y, sketch, model == "rough")), "dense"
 
 
 def _diagonal(metric: Metric, s: Array, y: Array, stride: float, prior: Array) -> Metric:
@@ -72,6 +77,43 @@ def _prior(batch: Batch, here: Evaluation, change: Evaluation) -> Array:
     return np.maximum(jumps(change), np.where(changed < carriers / 2, jumps(here), 0.0))
 
 
-def _bfgs(metric: Metric, s: Array, y: Array) -> Metric:
-    old, new = (v[:, None] / np.sqrt(s @ v) for v in (metric @ s, y))
-    return metric_fit.exchanged(metric, old, new)
+def _dense(
+    metric: Metric, batch: Batch, change: Evaluation, y: Array, sketch: Array, rough: bool
+) -> Metric:
+    """On the face that `sketch` spans. A metric is only ever softened, unless it is `rough`."""
+    program, s, quadratic = batch.run.program, change.point, batch.run.program.exact.quadratic
+    believed, dimension = s @ (metric @ s), max(float(np.sum(sketch * (metric @ sketch))), 1.0)
+    ratio = float(s @ y / believed)
+    rows = secants(batch, change, sketch[: program.sampled], np.sqrt(believed / dimension))
+    rows = np.pad(rows, ((0, 0), (0, s.size - program.sampled)))
+
+    def hessian(x: Array) -> Array:
+        return rows.T @ (rows @ x) + (0.0 if quadratic is None else quadratic @ x)
+
+    covered = min(float(np.sum(sketch * hessian(sketch))) / (ratio * dimension), 1.0)
+    total, squares = batch.rise(change, s)
+    share = RENEWAL * covered / (1 + squares * dimension / (2 * total**2) if squares else 1.0)
+    kept = metric.scaled((1 - share) * (ratio if rough else min(ratio, 1.0)))
+    old, new = (
+        v[:, None] * np.sqrt((1 - covered) / (s @ v)) for v in (kept @ s + share * hessian(s), y)
+    )
+    extra = None if quadratic is None else share * quadratic
+    return metric_fit.revised(kept, np.hstack([np.sqrt(share) * rows.T, new]), old, extra)
+
+
+def secants(batch: Batch, change: Evaluation, measure: Array, span: float) -> Array:
+    """Rows whose Gram matrix is the mean of y y' / (s'y), for each draw's change y over the step s.
+
+    Where a draw's loss depends on one linear score, kinked or not, that is the whole Hessian. For
+    a change in a direction picked at random, s'y is about `span` times |y @ measure|.
+    """
+    step, rows = change.point[: change.mean.size], []
+    for constant, rest, weights in zip(change.constants, change.rests, batch.weights, strict=True):
+        changed = rest.any(axis=1)
+        ys, ws = rest[changed], weights[changed]
+        if constant.any():
+            ys, ws = np.vstack([ys, constant]), np.append(ws, 1.0)
+        divisor = np.maximum(np.abs(ys @ step), GLANCING * span * weighting.norms(ys @ measure))
+        scale = np.sqrt(np.divide(ws, divisor, out=np.zeros_like(ws), where=divisor > 0))
+        rows.append(ys * scale[:, None])
+    return np.vstack(rows)

@@ -18,14 +18,13 @@ from isopt._evaluation.oracle import LEAST_GRAIN, Key
 from isopt._evaluation.program import Exact
 from isopt._evaluation.run import Run
 from isopt._projection import metric_fit
-from isopt._sampling import weighting
 from isopt._solver.incumbent import Incumbent
+from isopt._solver.search.quasi_newton import secants
 from isopt._solver.smooth.probes import NIL, FaceBasis
 from isopt._types import Array
 
 HALVES, LEAST_PROBES = 2, 4  # in each half, so that their scatter is known
 CLOSE = 0.01  # of the probes' radius: the exact part has no noise, and may bend sharply
-GLANCING = 0.2  # of the usual cosine between a change and its step: less would give an outlier
 HELD = 8  # groups of probes whose secants are held at once, so that threads can share them
 
 
@@ -112,7 +111,7 @@ class Differences:
             apart = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
             self._squares[index] = min(self._squares[index], apart)
         measure = self._basis[:sampled] * self._lengths
-        return _secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
+        return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
 
     def _add_exact(self, index: int, exact: Exact, low: Array, high: Array) -> None:
         self.places[index] = (low + high) / 2
@@ -177,21 +176,3 @@ class Differences:
         image = (1 - agreement) * shape + agreement * np.mean(direct, axis=0)
         on_face = (1 - agreement) * inner + agreement * positive
         return image + self._dual @ (on_face - basis.T @ image)
-
-
-def _secants(batch: Batch, change: Evaluation, measure: Array, span: float) -> Array:
-    """Rows whose Gram matrix is the mean of y y' / (s'y), for each draw's change y over the step s.
-
-    Where a draw's loss depends on one linear score, kinked or not, that is the whole Hessian. For
-    a change in a direction picked at random, s'y is about `span` times |y @ measure|.
-    """
-    step, rows = change.point[: change.mean.size], []
-    for constant, rest, weights in zip(change.constants, change.rests, batch.weights, strict=True):
-        changed = rest.any(axis=1)
-        ys, ws = rest[changed], weights[changed]
-        if constant.any():
-            ys, ws = np.vstack([ys, constant]), np.append(ws, 1.0)
-        divisor = np.maximum(np.abs(ys @ step), GLANCING * span * weighting.norms(ys @ measure))
-        scale = np.sqrt(np.divide(ws, divisor, out=np.zeros_like(ws), where=divisor > 0))
-        rows.append(ys * scale[:, None])
-    return np.vstack(rows)

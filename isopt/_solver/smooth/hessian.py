@@ -188,7 +188,7 @@ def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:
     stiff = values > softest
     factor = dual * np.sqrt(np.where(values > NIL, softest, 1 / SOFTENING))
     factor[:, stiff] = image[:, stiff] / np.sqrt(values[stiff])
-    return run.program.followed(metric_fit.exchanged(metric, dual, factor))
+    return run.program.followed(metric_fit.revised(metric, factor, dual))
 
 
 def _factored(run: Run, metric: Metric, curvature: HessianModel, sampled: Array) -> Metric:

@@ -32,8 +32,9 @@ class LackOfFit:
 
 
 def lack_of_fit(newton: Newton) -> LackOfFit:
-    curvature, values = newton.curvature, newton.values[~newton.flat]
-    mismatched = bool(np.any((values < MATCH[0]) | (values > MATCH[1])))
+    curvature, free = newton.curvature, newton.turn @ newton.curved
+    ease = np.linalg.eigvalsh(free.T @ free)  # the metric over the curvature, along the free face
+    mismatched = bool(np.any((ease * MATCH[0] > 1) | (ease * MATCH[1] < 1)))
     if not len(newton.axes):
         return LackOfFit(np.zeros(0), False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis

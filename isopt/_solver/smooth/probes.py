@@ -18,7 +18,7 @@ from isopt._solver.incumbent import Incumbent
 from isopt._types import Array, Mask
 
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
-CROSSING = 0.4  # the share of the draws that matter whose gradient a probe should change
+CROSSING = 0.4  # of the gradients' mean size, by which a probe should change them
 PILOTS, WIDENING = 3, 4.0  # probes that find that radius, and the most that each widens it by
 PILOT_EFFECTIVE = (8, 128)  # draws in a pilot: the least that tell its share, and enough
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
@@ -96,7 +96,8 @@ def widening(
         change = batch.change(low, high)
         if np.any(change.constants):  # the curvature does not lie in single draws
             return factor
-        share = batch.effective(change, basis) / max(batch.effective(low, basis), 1.0)
+        moved, *ends = (batch.weighted(own.sizes(basis)) for own in (change, low, high))
+        share = 2 * moved.sum() / (np.sum(ends) or np.inf)
         factor *= max(CROSSING / max(share, CROSSING / WIDENING), 1.0)
         if share > CROSSING / 3:
             break

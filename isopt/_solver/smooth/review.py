@@ -112,9 +112,13 @@ def review(
         return incumbent, replace(found, passing=(UNMEASURED,))
     batch = Batch.drawn(run, incumbent, rows, key)
     pilot = Pilot(batch, batch.evaluate(incumbent.point), np.random.default_rng(key))
+    began = run.evaluator.rows
     curvature = _curvature(pilot, incumbent, epoch, past is not None and past.kinked)
     if curvature is None:
         return incumbent, replace(found, passing=(UNMEASURED,))
+    if curvature.crossings < np.inf:
+        probed = max((run.evaluator.rows - began) / (1 + run.program.chance), rows) * incumbent.rate
+        incumbent = replace(incumbent, crossing_rate=max(curvature.crossings, 1) / probed)
     answer = estimate(run, epoch, curvature, incumbent)
     incumbent, missed = _explored(pilot, incumbent, epoch, answer.error)
     found = replace(

@@ -21,7 +21,6 @@ TELLING = 0.5  # of the rows that good probes take: a shorter epoch does not pay
 RICH = 100.0  # shortest epochs: a budget of more pays for a first review in any case
 TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
 LEAST_GROWTH = 1.4  # as after an epoch that did not settle, so that the budget buys many more
-CROSSING_RATE = 0.1  # the share of the effective draws whose gradient a probe changes
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
 AMPLE = 3.0  # times the rows that probes need: more would change neither the step nor its errors
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
@@ -81,7 +80,8 @@ def probe_rows(run: Run, incumbent: Incumbent, rows: float) -> float:
 
 def _telling_rows(run: Run, incumbent: Incumbent) -> float:
     """The rows that probes take to change as many draws as they should."""
-    return hessian.wanted_crossings(_free(run, incumbent)) / (CROSSING_RATE * incumbent.rate)
+    wanted = hessian.wanted_crossings(_free(run, incumbent))
+    return wanted / (incumbent.crossing_rate * incumbent.rate)
 
 
 def _free(run: Run, incumbent: Incumbent) -> int:
