@@ -25,6 +25,7 @@ from isopt._solver.search.stationarity import is_stationary
 
 EFFECTIVE = 24  # effective draws below which a batch grows; it shrinks at eight times as many
 OVERSHOOTS = 3  # setbacks, after which no step goes past the minimum to look for draws that matter
+OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 RESCALED = 2.0  # a warm start's gradients differ in size by less than this, unless the units do
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 
@@ -32,6 +33,10 @@ RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
 def step(run: Run, incumbent: Incumbent, search: Search, key: Key) -> tuple[Incumbent, Search]:
     rng = np.random.default_rng(key)
     batch = Batch.drawn(run, incumbent, search.rows(run, incumbent), key)
+    if incumbent.mu.size and max(draws.log_ratio.max() for draws in batch.draws) < OUT_OF_SIGHT:
+        nearer = _nearer(run, incumbent)
+        if not np.allclose(nearer.mu, incumbent.mu):
+            return nearer, search
     pilot = Pilot(batch, batch.evaluate(incumbent.point), rng)
     if search.model == "none":
         incumbent, search = begin(pilot, incumbent), replace(search, model="rough")
@@ -159,8 +164,12 @@ def _run_away(pilot: Pilot, incumbent: Incumbent, search: Search) -> tuple[Incum
     if found := _discovered(pilot, replace(incumbent, importance=Importance(ray, 0.0)), search):
         return replace(found[0], importance=incumbent.importance), found[1]
     if search.growth < RETRIALS and search.can_grow(run, incumbent):
-        halfway = (incumbent.mu + run.program.neutral) / 2  # back to plain sampling
-        mu = run.mu.minimise(0 * halfway, halfway, incumbent.mu_metric).point
-        return replace(incumbent, mu=mu), replace(search.grown(), stationary=0)
+        return _nearer(run, incumbent), replace(search.grown(), stationary=0)
     trusted = search.discoveries < DISCOVERIES
     return incumbent, replace(search, stage="unbounded" if trusted else "settled")
+
+
+def _nearer(run: Run, incumbent: Incumbent) -> Incumbent:
+    """The incumbent with mu halfway back to plain sampling, as far as M allows."""
+    halfway = (incumbent.mu + run.program.neutral) / 2
+    return replace(incumbent, mu=run.mu.minimise(0 * halfway, halfway, incumbent.mu_metric).point)

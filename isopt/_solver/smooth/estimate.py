@@ -79,7 +79,7 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
     spread *= widening
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     own, weights, moves = _padded(found.noise, len(spread)), run.program.weights, spread @ frame.T
-    rest = np.hypot(found.rest, _bends(run, newton) * (sqp is None))
+    rest = found.rest if run.stated.program.limits else np.hypot(found.rest, _bends(run, newton))
     objective = np.append(own @ weights, np.linalg.norm(rest * weights))
     errors = Errors(
         newton.freedom,
@@ -92,6 +92,9 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
     sloping, flat_gap = _flat(run, newton, metric)
     gap = _gap(newton.replicates, newton.freedom) + 2 * np.sum(misjudged**2)
     gap = widening**2 * gap + flat_gap
+    if fit.kinked:  # by convexity alone, this bounds what the path's own scatter costs
+        rises = np.sum((newton.found - newton.gradient) * newton.offsets, axis=1)
+        gap += max(rises.mean(), 0.0)
     noise = newton.noise[:, : run.program.sampled]
     values = found.noise @ (weights if run.program.emphasis is None else run.program.emphasis)
     lost = newton.too_far or sloping or fit.unproven

@@ -10,6 +10,7 @@ from isopt._evaluation import budget
 from isopt._evaluation.oracle import Key
 from isopt._evaluation.run import Run
 from isopt._inference.outcome import Answer
+from isopt._solver.dual_averaging import Iterate
 from isopt._solver.finish import Step
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits import windows
@@ -42,7 +43,7 @@ class Smooth:
             about = replace(about, windows=windows.fine(about.windows), correction=None)
         if past is not None and past.last is not None:
             incumbent = replace(incumbent, linearisation=about)
-            return past._restarted(run, incumbent, past.last, 0.0)
+            return past._restarted(run, incumbent, _next_rows(run, incumbent, past.last))
         epoch = _epoch(run, incumbent, schedule.first_rows(run, incumbent, batch))
         return cls(epoch, about) if epoch else None
 
@@ -86,25 +87,29 @@ class Smooth:
         )
 
     def _carry_on(self, run: Run, incumbent: Incumbent, last: Review) -> Step:
-        """After a review: stop, search again, or begin a new epoch."""
+        """After a review: stop, search again, begin a new epoch, or lengthen this one."""
         found, failed = last.estimate, bool(last.failed_checks)
         infeasible = found is not None and not failed and found.answer.unmet is not None
         if run.tol and (last.gap < run.tol or infeasible):
             return Step(incumbent, self, "done")
         if found and found.lost and schedule.available(run, incumbent) > last.rows / SUSPECT:
             return Step(replace(incumbent, batch=NETS * self.epoch.rows), self, "lost")
-        # A new epoch discards these draws, which pays if it is longer or they are suspect.
-        share = 1.0 if last.settled or not failed else 0.0 if last.unreached else SUSPECT
-        after = self._restarted(run, incumbent, last, share * last.rows)
+        # A new epoch discards these draws, which pays if it is much longer or they are suspect.
+        rows = _next_rows(run, incumbent, last)
+        growth = schedule.RENEWAL if last.settled else SUSPECT if failed else 1.0
+        renew = rows >= growth * last.rows or (last.unreached and failed)
+        # More steps would hide that the earlier ones missed something.
+        more = 0 if renew or last.unreached else schedule.more_steps(run, incumbent, self.epoch)
+        if more:  # the sum of the past steps means nothing in the metric that the review has left
+            theta = Iterate.at(self.epoch.theta.point, self.epoch.theta.active)
+            longer = replace(self.epoch, steps=len(self.epoch.records) + more, theta=theta)
+            return Step(incumbent, replace(self, epoch=longer, reviewed=False))
+        after = self._restarted(run, incumbent, rows) if renew or rows > last.rows else None
         return Step(incumbent, after or self, "moved" if after else "done")
 
-    def _restarted(
-        self, run: Run, incumbent: Incumbent, last: Review, least: float
-    ) -> Smooth | None:
-        rows = schedule.next_rows(run, incumbent, last.rows, last.settled, last.gap)
-        if rows <= least or (epoch := _epoch(run, incumbent, rows)) is None:
-            return None
-        return replace(self, epoch=epoch, about=incumbent.linearisation, reviewed=False)
+    def _restarted(self, run: Run, incumbent: Incumbent, rows: float) -> Smooth | None:
+        epoch, about = _epoch(run, incumbent, rows), incumbent.linearisation
+        return replace(self, epoch=epoch, about=about, reviewed=False) if epoch else None
 
     def _interim(self, run: Run, incumbent: Incumbent) -> Estimate | None:
         """The answer of an unfinished epoch, by the last one's Hessian, if it beats that one's."""
@@ -133,3 +138,7 @@ def _epoch(run: Run, incumbent: Incumbent, rows: float) -> Epoch | None:
     if NETS * net * schedule.LEAST_STEPS > schedule.available(run, incumbent):
         return None
     return Epoch.begin(run, incumbent, net, steps)
+
+
+def _next_rows(run: Run, incumbent: Incumbent, last: Review) -> float:
+    return schedule.next_rows(run, incumbent, last.rows, last.settled, last.gap)

@@ -19,7 +19,7 @@ JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual
 LOPSIDED = 0.3  # radii by which probes miss the path's gradient at a kink: twice a smooth tail's
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
 OVERSTATED = 3.0  # the most by which a sound Hessian can add to the scatter that it should explain
-STILL = 1e-6  # radii: a shorter step may be round-off
+STILL = 1e-6  # of a radius, or of what the step gains: less may be round-off
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
 
@@ -66,10 +66,22 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     # The optimum is at that kink only if the gentler side, where the path lingers, leads to it.
     lingering = own + np.median(means[:, 0], axis=0)
     leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
+    unproven = bool(np.any(straddled & ~leads)) or (not large and _overstated(newton))
+    return LackOfFit(bias, bool(np.any(crossed | straddled)), unproven, mismatched)
 
-    # Probes that reach a steep wall credit its curvature to the level ground where the path lies.
-    plain = weighting.norms(newton.radii(weighting.replicates(newton.found) @ newton.frame).T)
-    overstated = weighting.norms(replicates.T) > OVERSTATED * plain
-    overstated &= (np.abs(own) > np.maximum(newton.decisive * plain, STILL)) & (not large)
-    kinked, unproven = np.any(crossed | straddled), np.any(straddled & ~leads | overstated)
-    return LackOfFit(bias, bool(kinked), bool(unproven), mismatched)
+
+def _overstated(newton: Newton) -> bool:
+    """Whether some coordinate has a clear slope, which changed far less than the Hessian foretold.
+
+    Probes that reach a steep wall credit its curvature to the level ground where the path lies.
+    """
+
+    def reduced(gradients: Array) -> Array:
+        return newton.free(gradients @ newton.frame) @ newton.image.T
+
+    slope, move = reduced(newton.gradient), newton.frame @ newton.move
+    plain = weighting.norms(reduced(weighting.replicates(newton.found)).T)
+    clear = np.abs(slope) > newton.decisive * plain
+    clear &= np.abs(slope * move) > STILL * newton.rise
+    clear &= newton.length > STILL
+    return bool(np.any(clear & (weighting.norms(reduced(newton.noise).T) > OVERSTATED * plain)))

@@ -10,7 +10,7 @@ from isopt._solver.incumbent import Incumbent
 from isopt._solver.pilot import search_rows
 from isopt._solver.smooth import hessian
 from isopt._solver.smooth.differences import least_rows
-from isopt._solver.smooth.epoch import NETS
+from isopt._solver.smooth.epoch import NETS, Epoch
 
 LEAST_STEPS = 8  # for error bars that are worth having
 STEPS = 10  # in an epoch, up to twice as many: larger nets balance better, more calibrate better
@@ -19,8 +19,10 @@ LARGE_NET = 2**16  # beyond this an epoch takes more steps, so that a run is oft
 GROWTH = 12.0  # between epochs that end on the budget, so that the last gets nearly all of it
 TELLING = 0.5  # of the rows that good probes take: a shorter epoch does not pay for its review
 RICH = 100.0  # shortest epochs: a budget of more pays for a first review in any case
+RENEWAL = 2.0  # the growth below which more steps of the same epoch do better than a new one
 TOL_GROWTH = 4.0  # at most, when a tolerance may end the run at any time
-LEAST_GROWTH = 1.4  # as after an epoch that did not settle, so that the budget buys many more
+RETRY_GROWTH = 1.4  # after an epoch that did not settle, so that the budget buys many more
+WORTHWHILE = 0.1  # of an epoch's steps: fewer are not worth another review
 PROBE_SHARE = 0.06  # of an epoch's rows: the curvature is then known to a few per cent
 AMPLE = 3.0  # times the rows that probes need: more would change neither the step nor its errors
 SMALL_SHARE = 1 / 6  # of the whole budget, at most, if more are needed to change enough draws
@@ -42,10 +44,19 @@ def next_rows(run: Run, incumbent: Incumbent, rows: int, settled: bool, gap: flo
     """The rows for a new epoch, after one of so many that bounded the gap by this."""
     left = available(run, incumbent)
     if not settled:
-        return _or_all(left, max(LEAST_GROWTH * rows, review_rows(run, incumbent, rows)))
+        return _or_all(left, max(RETRY_GROWTH * rows, review_rows(run, incumbent, rows)))
     if run.tol is not None:
-        return _or_all(left, rows * np.clip(gap / run.tol, LEAST_GROWTH, TOL_GROWTH))
-    return _toward_end(left, 2 * rows)
+        return _or_all(left, rows * min(gap / run.tol, TOL_GROWTH))
+    return _toward_end(left, RENEWAL * rows)
+
+
+def more_steps(run: Run, incumbent: Incumbent, epoch: Epoch) -> int:
+    """The steps to add to an epoch that has been reviewed; none if that is not worth it."""
+    done, each = len(epoch.records), NETS * epoch.rows
+    added = np.clip(available(run, incumbent), each, epoch.spent)
+    room = budget.left(run) - review_rows(run, incumbent, epoch.spent + added)  # of the whole epoch
+    steps = int(min(room // each, done, MOST_STEPS - done))
+    return steps if steps >= WORTHWHILE * done else 0
 
 
 def available(run: Run, incumbent: Incumbent) -> float:
@@ -97,7 +108,7 @@ def pilot_rows(run: Run, rows: float) -> int:
 
 def _or_all(left: float, wanted: float) -> float:
     """All that is left, if another epoch could not follow this one."""
-    return left if left < (1 + LEAST_GROWTH) * wanted else wanted
+    return left if left < (1 + RETRY_GROWTH) * wanted else wanted
 
 
 def _toward_end(left: float, least: float) -> float:

@@ -15,10 +15,8 @@ from isopt._errors import ModelError
 from isopt._evaluation import budget
 from isopt._evaluation.evaluator import Outputs
 from isopt._evaluation.run import Run
-from isopt._projection.box import Box
 from isopt._projection.metric import Metric
-from isopt._projection.polyhedron import Polyhedron
-from isopt._projection.projector import FACES, Infeasible, Projection, Projector
+from isopt._projection.projector import FACES, Infeasible, Projector
 from isopt._solver.dual_averaging import Iterate
 from isopt._solver.textbook.draws import Batches
 from isopt._types import Array
@@ -93,7 +91,6 @@ class Stepper:
         self.rows = rule.batch * (2 if self._second else 1)
         self._valued = any(term.value is not None for term in program.terms)
         self._ones, self._still = np.ones(rule.batch), np.zeros(program.mu.size)
-        self._theta, self._mu = _quickest(run.theta), _quickest(run.mu)
         self._along = functools.lru_cache(FACES)(self._projection)
 
     def take(self, n: int, at: Iterates) -> tuple[Iterates, Step]:
@@ -105,13 +102,13 @@ class Stepper:
         if self._second:
             mu_gradient, nu_gradient = self._sampler_gradients(n, at)
             move = rule.sampler_step * rate * mu_gradient
-            mu = _advance(mu, move, self._mu, self.mu_metric, "sampler_step")
+            mu = _advance(mu, move, self.run.mu, self.mu_metric, "sampler_step")
             if nu_gradient is not None:
                 move = rule.secondary_step * rate * nu_gradient
-                nu = _advance(nu, move, self._mu, self.mu_metric, "secondary_step")
+                nu = _advance(nu, move, self.run.mu, self.mu_metric, "secondary_step")
         if not rule.dual:  # a projected step is dual averaging that starts afresh
             theta = Iterate.at(theta.point, theta.active)
-        theta = _advance(theta, rule.step * rate * gradient, self._theta, self.metric, "step")
+        theta = _advance(theta, rule.step * rate * gradient, self.run.theta, self.metric, "step")
         return Iterates(theta, mu, nu), Step(at, gradient, mu_gradient, samples)
 
     def _gradient(self, n: int, point: Array, mu: Array) -> tuple[Array, list[Sample]]:
@@ -213,23 +210,6 @@ class Stepper:
         axes, lengths, _ = linalg.svd(moves, full_matrices=False)
         axes = axes[:, lengths > np.sqrt(np.finfo(float).eps)]
         return lambda rows: rows[:, :declared].dot(axes)
-
-
-class _Clipper(Projector):
-    """For a box in the Euclidean metric. It leaves out the multipliers, which no step reads."""
-
-    def __init__(self, polyhedron: Polyhedron) -> None:
-        super().__init__(polyhedron)
-        self._column, self._value = polyhedron.simple.column, polyhedron.simple.value
-        self._unknown = np.full(polyhedron.b.size, np.nan)
-
-    def minimise(self, linear: Array, centre: Array, metric: Metric) -> Projection:
-        point = self.polyhedron.clip(centre - linear)
-        return Projection(point, self._unknown, point[self._column] == self._value)
-
-
-def _quickest(projector: Projector) -> Projector:
-    return _Clipper(projector.polyhedron) if Box.of(projector.polyhedron) else projector
 
 
 def _advance(

@@ -254,3 +254,14 @@ def test_a_limit_at_the_edge_of_reach(share, status):
     report = result.report(limit)
     assert result.status == status
     assert abs(cap - Closed().risk(w, 0.999).value - report.slack) < 5 * report.slack_error
+
+
+@pytest.mark.parametrize("seed", [4, 7, 10])
+def test_a_limit_that_is_missed_by_about_one_batchs_noise_is_found_infeasible(seed):
+    w, means, spreads = cp.Variable(3, nonneg=True), np.array([0.1, 0.2, 0.3]), np.arange(1, 4.0)
+    risk = stats.norm.pdf(stats.norm.isf(1e-3)) / 1e-3 * cp.norm(cp.multiply(spreads, w))
+    least = cp.Problem(cp.Minimize(risk - means @ w), [cp.sum(w) == 1]).solve()
+    limit = isopt.cvar(-isopt.Random(stats.norm(means, spreads)) @ w, 0.999) <= 0.99 * least
+    problem = isopt.Problem(cp.Maximize(means @ w), [cp.sum(w) == 1, limit])
+    with pytest.warns(isopt.AccuracyWarning, match="cannot be met"):
+        assert problem.solve(samples=150_000, seed=seed).status == "infeasible"

@@ -83,3 +83,11 @@ def test_many_rare_shortages_settle_on_a_small_budget():
     shortage = isopt.Expectation(lambda q, x: -100.0 * (x > q), q, law)
     result = isopt.Problem(cp.Minimize(cp.sum(q) + shortage)).solve(samples=120_000, seed=0)
     assert_covers(result, q, law.isf(0.01), law.std() / 2)
+
+
+@pytest.mark.parametrize("start", [20, 300])
+def test_a_family_that_starts_far_beyond_the_tail_comes_back(start):
+    tilt = isopt.ExponentialTilt(stats.norm())
+    problem, t = quantile(tilt, 1e-4)
+    result = problem.solve(samples=100_000, seed=0, start={tilt.mu: start})
+    assert_covers(result, t, stats.norm.isf(1e-4), 0.01)

@@ -6,7 +6,12 @@ import pytest
 from scipy import stats
 
 import isopt
-from tests.solver.small import assert_covers, mean_of, quantile
+from benchmarks.problems.case import attempt
+from benchmarks.problems.forms import newsvendor
+from isopt._projection.metric import Metric
+from isopt._solver import choice
+from isopt._solver.smooth import epoch
+from tests.solver.small import SURE, assert_covers, mean_of, quantile
 
 
 def test_a_hessian_of_full_rank_and_bad_condition():
@@ -19,17 +24,15 @@ def test_a_hessian_of_full_rank_and_bad_condition():
 
 
 def test_a_step_that_the_next_batch_contradicts_is_taken_back(monkeypatch):
-    from isopt._solver.smooth import epoch
-
     begin, retreats = epoch.Epoch.begin, []
 
-    def softened(run, belief, *arguments):
+    def softened(run, incumbent, *arguments):
         """Leave the first epoch a metric that is far too soft."""
         if not retreats:
-            object.__setattr__(belief, "metric", belief.metric.scaled(1 / 300))
-            object.__setattr__(belief, "point", belief.point + 0.5)
-        retreats.append(belief.metric.full_diagonal()[0])
-        return begin(run, belief, *arguments)
+            object.__setattr__(incumbent, "metric", incumbent.metric.scaled(1 / 300))
+            object.__setattr__(incumbent, "point", incumbent.point + 0.5)
+        retreats.append(incumbent.metric.full_diagonal()[0])
+        return begin(run, incumbent, *arguments)
 
     monkeypatch.setattr(epoch.Epoch, "begin", softened)
     problem, v = mean_of(stats.expon())
@@ -44,3 +47,35 @@ def test_a_tolerance_is_met_early():
     assert loose.gap < 1e-3 and tight.gap < 1e-7
     assert loose.samples < 50_000 < tight.samples < 1_000_000
     assert abs(tight[t] - stats.norm.isf(1e-4)) < 1e-3
+
+
+def spoil_the_search(monkeypatch, shift, stiffness):
+    """Let the first one end so far off, and with so stiff a metric."""
+    after_search = choice.after_search
+
+    def spoiled(run, incumbent, *arguments):
+        metric = Metric.of_diagonal(incumbent.metric.full_diagonal() * stiffness)
+        object.__setattr__(incumbent, "metric", metric)
+        object.__setattr__(incumbent, "point", incumbent.point + shift)
+        monkeypatch.setattr(choice, "after_search", after_search)
+        return after_search(run, incumbent, *arguments)
+
+    monkeypatch.setattr(choice, "after_search", spoiled)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_values_interval_holds_after_a_long_newton_step(monkeypatch, seed):
+    v = cp.Variable()
+    problem = isopt.Problem(cp.Minimize(isopt.mean(cp.square(v - isopt.Random(stats.norm())))))
+    spoil_the_search(monkeypatch, 0.3, 30)
+    first = problem.solve(samples=400_000, seed=seed, callback=lambda result: result.gap < np.inf)
+    low, high = first.interval(level=SURE)
+    assert low < 1 < high < low + 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wall_that_only_the_probes_reach_does_not_place_the_answer(monkeypatch, seed):
+    case = newsvendor(np.array([10, 35, 0.03, 14, 800]), np.array([1e-2, 0.1, 1e-4, 1e-3, 0.06]))
+    spoil_the_search(monkeypatch, np.array([0, 0, 0.06, 0, 0]), np.array([1, 1, 300, 1, 1]))
+    trial = attempt(case, seed)
+    assert not (trial.optimal and trial.wrong), trial
