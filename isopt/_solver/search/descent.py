@@ -24,7 +24,7 @@ from isopt._solver.search.state import DISCOVERIES, Search
 from isopt._solver.search.stationarity import is_stationary
 
 EFFECTIVE = 24  # effective draws below which a batch grows; it shrinks at eight times as many
-OVERSHOOTS = 3  # setbacks, after which no step goes past the minimum to look for draws that matter
+OVERSHOOTS = 3  # steps past the minimum that may look for draws that matter
 OUT_OF_SIGHT = -100.0  # log weights all below this: the family is far beyond any real event
 RESCALED = 2.0  # a warm start's gradients differ in size by less than this, unless the units do
 RETRIALS = 2  # on ever larger batches, before a problem is called unbounded
@@ -75,7 +75,7 @@ def descend(
     can_grow = search.can_grow(run, incumbent)
     locating = search.stage == "locating" or (effective == 0 and can_grow)
     # The tails of limits are found by other means, so only an objective's draws need locating.
-    locating &= search.setbacks < OVERSHOOTS and bool(run.stated.program.weights.any())
+    locating &= search.overshoots < OVERSHOOTS and bool(run.stated.program.weights.any())
     start = Trial(1.0, here, None, incumbent.active, 1.0)
     line = line_search.search(
         batch, start, incumbent.metric, search.far, locating, stationary, admissible
@@ -99,6 +99,7 @@ def descend(
         growth=search.growth + undersampled - (effective > 8 * wanted and search.growth > 0),
         stationary=search.stationary + 1 if stationary and steady and not undersampled else 0,
         setbacks=search.setbacks + bool(setback and steady),
+        overshoots=search.overshoots + (locating and line.taken.slope < 0),
         recession=search.recession.after(here.point, gradient, stationary),
     )
     if search.recession.is_endless(run.program.theta, here.point, incumbent.point):

@@ -41,6 +41,7 @@ class Search:
     growth: int = 0  # doublings of the batch for want of draws that matter
     stationary: int = 0  # steps in a row whose gradient was lost in its noise
     setbacks: int = 0  # steps that went past the minimum, or met a kink
+    overshoots: int = 0  # those that did so on purpose, to locate draws
     discoveries: int = 0
     levels: int = 0  # batches in a row that have only led the samplers into the tails
     level: float = 0.0  # the rarest that a limit's tail is taken to be for now

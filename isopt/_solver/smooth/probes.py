@@ -20,6 +20,7 @@ from isopt._types import Array, Mask
 NIL = 1e-9  # of the largest value of its kind: a smaller one is round-off
 CROSSING = 0.4  # of the gradients' mean size, by which a probe should change them
 PILOTS, WIDENING = 3, 4.0  # probes that find that radius, and the most that each widens it by
+NARROWING = 0.5  # or narrows it by: the probes then still hold the path
 PILOT_EFFECTIVE = (8, 128)  # draws in a pilot: the least that tell its share, and enough
 THINNEST = 1e-4  # of the longest axis: a shorter one would drown in that one's round-off
 
@@ -82,7 +83,7 @@ def ellipsoid(*spans: Array) -> Array:
 def widening(
     run: Run, incumbent: Incumbent, face: FaceBasis, axes: Array, rows: float, key: Key
 ) -> float:
-    """The factor by which probes along these axes must grow to cross enough of the draws' kinks.
+    """The factor by which probes along these axes cross the right share of the draws' kinks.
 
     The pilots that find it take at most `rows`. It is 1 if they find no kink at all.
     """
@@ -98,7 +99,7 @@ def widening(
             return factor
         moved, *ends = (batch.weighted(own.sizes(basis)) for own in (change, low, high))
         share = 2 * moved.sum() / (np.sum(ends) or np.inf)
-        factor *= max(CROSSING / max(share, CROSSING / WIDENING), 1.0)
+        factor *= max(CROSSING / max(share, CROSSING / WIDENING), NARROWING)
         if share > CROSSING / 3:
             break
     return factor if share else 1.0
