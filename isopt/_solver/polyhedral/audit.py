@@ -17,12 +17,13 @@ from isopt._sampling import weighting
 from isopt._sampling.adaptation.importance import VALUE_SHARE, Importance
 from isopt._solver.incumbent import Incumbent
 from isopt._solver.limits.subproblem import limits_of
-from isopt._solver.pilot import BEYOND, HARMLESS, Pilot
+from isopt._solver.pilot import BEYOND, HARMLESS, Pilot, adapted
 from isopt._types import Array
 
 PILOT_ROWS = (512, 8192)  # enough to judge a tail by, and few enough to hold
 NIL = 1e-7  # of their terms: values that are no larger are the round-off of a tie
 SPARSE = 0.6  # of the draws of one score: if fewer are effective, the samplers are worth refitting
+DEFENSIVE = 0.3  # of the mean size, for every draw: among ties, the next set may give any a slope
 SLACK = 0.01  # of the largest price, for a limit that has none: it must be seen to be slack
 WIDEST = 1e3  # times the errors, for missed draws
 
@@ -56,7 +57,7 @@ class Audit:
 
 
 def audit(
-    run: Run, incumbent: Incumbent, multipliers: Array, rows: int, key: Key
+    run: Run, incumbent: Incumbent, multipliers: Array, tied: bool, rows: int, key: Key
 ) -> tuple[Incumbent, Audit]:
     """Of the samplers that gave a set of so many rows, at the incumbent's point."""
     run, size = _lagrangian(run, multipliers), budget.kept_rows(run, np.clip(rows, *PILOT_ROWS))
@@ -82,7 +83,9 @@ def audit(
     if renewed := missed > min(HARMLESS * risk, checks.MISSED):
         judged = explored
     elif weighting.effective(shares) < SPARSE * size / risk:
-        judged = pilot.adapted(judged)
+        floor = tied * DEFENSIVE * shares.sum()
+        sizes = [own + floor for own in pilot.sizes(judged.importance)]
+        judged = adapted(batch, judged, sizes, pilot.rng)
     reduction = checks.variance_reduction(slopes)
     found = Audit(float(missed), bool(renewed), tuple(failed), float(effective), reduction)
     return replace(judged, importance=incumbent.importance), found

@@ -148,7 +148,9 @@ class Replicated:
 
     def _check(self, run: Run, incumbent: Incumbent, candidate: Solved, key: Key) -> Step:
         """Samplers that missed something make way for better ones, while the budget lasts."""
-        incumbent, found = audit.audit(run, incumbent, candidate.multipliers, self.rows, key)
+        incumbent, found = audit.audit(
+            run, incumbent, candidate.multipliers, candidate.kinked, self.rows, key
+        )
         if found.renewed and _affordable(run, self.passes, self.pace) >= self.rows:
             return Step(incumbent, replace(self, candidate=None))
         return Step(incumbent, replace(self, audit=found))

@@ -18,7 +18,7 @@ SCATTER = 3.0  # the least ratio of the variance between steps to that within th
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # radii by which probes miss the path's gradient at a kink: twice a smooth tail's
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
-OVERSTATED = 3.0  # the most by which a sound Hessian can add to the scatter that it should explain
+OVERSTATED = 1.5  # times the scatter that it should explain: more than a sound Hessian leaves
 STILL = 1e-6  # of a radius, or of what the step gains: less may be round-off
 MATCH = (0.1, 5.0)  # the range of curvature over metric within which an epoch works well
 
