@@ -84,7 +84,7 @@ def _dense(
     program, s, quadratic = batch.run.program, change.point, batch.run.program.exact.quadratic
     believed, dimension = s @ (metric @ s), max(float(np.sum(sketch * (metric @ sketch))), 1.0)
     ratio = float(s @ y / believed)
-    rows = secants(batch, change, sketch[: program.sampled], np.sqrt(believed / dimension))
+    rows = secants(batch, change, sketch[: program.sampled], float(believed / dimension) ** 0.5)
     rows = np.pad(rows, ((0, 0), (0, s.size - program.sampled)))
 
     def hessian(x: Array) -> Array:

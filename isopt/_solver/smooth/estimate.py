@@ -104,7 +104,7 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
         ),
         float(np.linalg.norm(epoch.importance.sizes(noise, np.nan_to_num(values)))),
         newton.curved.shape[1],
-        lost or released,
+        lost or released or fit.travelling,
         fit.kinked,
         fit.mismatched,
         lost,

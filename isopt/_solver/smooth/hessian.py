@@ -48,6 +48,7 @@ class HessianModel:
     dual: Array  # that metric times `basis`: a step s has the coordinates s @ dual
     image: Array  # H @ basis
     axes: Array  # orthogonal columns, in those coordinates: the ellipsoid that was probed
+    natural: Array  # the change of gradient that probes aim for; zero with no noise
     middles: Array  # for each probe, its ends' mean gradient, moved to the centre, times `basis`
     jumps: Array  # of each sampled column's slope, where that is all of its noise
     crossings: float = np.inf  # the effective draws behind it; infinite if it has no noise
@@ -93,15 +94,16 @@ def measure(
     span = _span(run, epoch, jumps, firm, incumbent.metric) if large else None
     face = FaceBasis(run, evaluation.point, firm, incumbent.metric, span)
     count, size = face.curved, face.basis.shape[1]
-    image, axes = np.zeros_like(face.basis), np.zeros((size, count))
+    image, (axes, natural) = np.zeros_like(face.basis), np.zeros((2, size, count))
     middles = np.zeros((0, size))
-    straight = HessianModel(firm, face.basis, face.dual, image, axes, middles, jumps)
+    straight = HessianModel(firm, face.basis, face.dual, image, axes, natural, middles, jumps)
     if count == 0:
         return straight
     basis, rows = face.basis[:, :count], min(rows, budget.allowed(run))
     # With fewer than one for each direction, a factor's error is itself a stiff direction.
     wanted = max(wanted_crossings(count), large * free)
-    axes[:count] = _axes(batch, evaluation, incumbent, face, epoch)
+    natural[:count], held = _scales(batch, evaluation, incumbent, face, epoch)
+    axes[:count] = probes.ellipsoid(natural[:count], held)
     found = None
     if not probed:
         found = kernel.measure(batch, evaluation, incumbent, basis, axes[:count], wanted, rows)
@@ -111,7 +113,9 @@ def measure(
         rows = max(rows, least_rows(count))
         end, spare = run.evaluator.rows + rows, PILOT_SHARE * (rows - least_rows(count))
         if not run.program.chance:  # whose tails have a density, and so a plain kink
-            axes *= probes.widening(run, incumbent, face, axes[:count], spare, (*key, 0))
+            factor = probes.widening(run, incumbent, face, axes[:count], spare, (*key, 0))
+            axes *= factor
+            natural *= min(factor, 1.0)
         rows = end - run.evaluator.rows
         found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1)).measurement()
     image[:, :count] = found.image
@@ -158,10 +162,10 @@ def _misfit(run: Run, model: HessianModel, halves: Array, metric: Metric) -> flo
     return float(np.sqrt(max(outside, 0.0) / max(np.sum(model.hessian**2), metric_fit.SMALLEST)))
 
 
-def _axes(
+def _scales(
     batch: Batch, evaluation: Evaluation, incumbent: Incumbent, face: FaceBasis, epoch: Epoch
-) -> Array:
-    """Those of an ellipsoid on the scale of the gradients' own size, that holds the path."""
+) -> tuple[Array, Array]:
+    """Columns on the scale of the gradients' own size, and columns that hold the epoch's path."""
     count = face.curved
     basis = face.basis[: batch.run.program.sampled, :count]
     vectors = np.vstack([rest @ basis for rest in evaluation.rests])
@@ -171,9 +175,8 @@ def _axes(
     path = np.array([record.point for record in epoch.kept])
     strays = (path - evaluation.point) @ face.dual[:, :count]
     least = FINEST * (np.sqrt(evaluation.point @ (incumbent.metric @ evaluation.point)) or 1.0)
-    return probes.ellipsoid(
-        START * directions * sizes, SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)
-    )
+    held = np.hstack([SPREADS * strays.T / np.sqrt(len(path)), least * np.eye(count)])
+    return START * directions * sizes, held
 
 
 def steering(run: Run, metric: Metric, curvature: HessianModel) -> Metric:

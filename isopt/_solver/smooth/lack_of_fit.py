@@ -17,6 +17,7 @@ NONLINEAR = 0.15  # the slope's error, in probe radii, for a move of one radius 
 SCATTER = 3.0  # the least ratio of the variance between steps to that within them, at a kink
 JUMP = 0.1  # and the least scatter between steps, as a share of a probe's usual reach
 LOPSIDED = 0.3  # radii by which probes miss the path's gradient at a kink: twice a smooth tail's
+STEP_SCALES, PATH_SCALES = 2.0, 4.0  # changes of gradient, in natural units: five are its size
 PROOF = 3.5  # standard errors of a mean, and so nearly three of a median
 OVERSTATED = 1.5  # times the scatter that it should explain: more than a sound Hessian leaves
 STILL = 1e-6  # of a radius, or of what the step gains: less may be round-off
@@ -28,6 +29,7 @@ class LackOfFit:
     bias: Array  # the model's own error along each of the probes' axes, in radii
     kinked: bool  # the gradient jumps somewhere within the probes
     unproven: bool  # the probes met a kink that the path does not clearly lead to
+    travelling: bool  # it was still on its way, further than the model can make up for
     mismatched: bool  # the curvature is far from the metric that the epoch and the probes used
 
 
@@ -36,7 +38,7 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     ease = np.linalg.eigvalsh(free.T @ free)  # the metric over the curvature, along the free face
     mismatched = bool(np.any((ease * MATCH[0] > 1) | (ease * MATCH[1] < 1)))
     if not len(newton.axes):
-        return LackOfFit(np.zeros(0), False, False, mismatched)
+        return LackOfFit(np.zeros(0), False, False, False, mismatched)
     reach = 1 / np.sqrt(len(newton.axes))  # of a probe along one axis
     strays = np.mean(np.sum(curvature.radii(newton.offsets @ curvature.dual) ** 2, axis=1))
     smooth = reach * (newton.misjudged * newton.bent + NONLINEAR * (newton.length**2 + strays))
@@ -67,7 +69,8 @@ def lack_of_fit(newton: Newton) -> LackOfFit:
     lingering = own + np.median(means[:, 0], axis=0)
     leads = -lingering * np.sign(shift) > PROOF * np.sqrt(within / (count * NETS))
     unproven = bool(np.any(straddled & ~leads)) or (not large and _overstated(newton))
-    return LackOfFit(bias, bool(np.any(crossed | straddled)), unproven, mismatched)
+    kinked = bool(np.any(crossed | straddled))
+    return LackOfFit(bias, kinked, unproven, _travelling(newton), mismatched)
 
 
 def _overstated(newton: Newton) -> bool:
@@ -85,3 +88,14 @@ def _overstated(newton: Newton) -> bool:
     clear &= np.abs(slope * move) > STILL * newton.rise
     clear &= newton.length > STILL
     return bool(np.any(clear & (weighting.norms(reduced(newton.noise).T) > OVERSTATED * plain)))
+
+
+def _travelling(newton: Newton) -> bool:
+    """Whether the step or the path spans more than the scale on which the curvature changes."""
+    curvature = newton.curvature
+    if not curvature.natural.any():
+        return False
+    inverse = curvature.hessian @ np.linalg.pinv(curvature.natural).T
+    step = np.linalg.norm(newton.free(newton.move) @ newton.turn.T @ inverse)
+    path = np.linalg.norm(newton.offsets @ curvature.dual @ inverse) / np.sqrt(len(newton.offsets))
+    return bool(step > STEP_SCALES or path > PATH_SCALES)
