@@ -219,9 +219,8 @@ def step(run: Run, incumbent: Incumbent, epoch: Epoch, key: Key) -> tuple[Incumb
 def _stepped_mu(run: Run, incumbent: Incumbent, epoch: Epoch, scores: list[Score]) -> Epoch:
     """The epoch after one step of mu."""
     damped = np.sum([score.damped(incumbent.mu_metric, run.mu) for score in scores], axis=0) / NETS
-    moved = epoch.mu.advance(
-        STEP / len(epoch.records) ** DECAY * damped, run.mu, incumbent.mu_metric
-    )
+    size = STEP / len(epoch.records) ** DECAY
+    moved = epoch.mu.advance(size * damped, run.mu, incumbent.mu_metric)
     return replace(
         epoch,
         mu=moved,

@@ -79,7 +79,8 @@ def estimate(run: Run, epoch: Epoch, curvature: HessianModel, incumbent: Incumbe
     spread *= widening
     rows, multiplier_errors, released = _rows(run, newton, point, spread, metric)
     own, weights, moves = _padded(found.noise, len(spread)), run.program.weights, spread @ frame.T
-    rest = found.rest if run.stated.program.limits else np.hypot(found.rest, _bends(run, newton))
+    priced = sqp is not None and sqp.about.multipliers.any()  # those limits then bear the bend
+    rest = found.rest if priced else np.hypot(found.rest, _bends(run, newton))
     objective = np.append(own @ weights, np.linalg.norm(rest * weights))
     errors = Errors(
         newton.freedom,

@@ -64,9 +64,11 @@ def spoil_the_search(monkeypatch, shift, stiffness):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_values_interval_holds_after_a_long_newton_step(monkeypatch, seed):
+@pytest.mark.parametrize("slack_limits", [0, 1])
+def test_the_values_interval_holds_after_a_long_newton_step(monkeypatch, slack_limits, seed):
     v = cp.Variable()
-    problem = isopt.Problem(cp.Minimize(isopt.mean(cp.square(v - isopt.Random(stats.norm())))))
+    cost = isopt.mean(cp.square(v - isopt.Random(stats.norm())))
+    problem = isopt.Problem(cp.Minimize(cost), [cp.exp(v) + cp.square(v) <= 50] * slack_limits)
     spoil_the_search(monkeypatch, 0.3, 30)
     first = problem.solve(samples=400_000, seed=seed, callback=lambda result: result.gap < np.inf)
     low, high = first.interval(level=SURE)
