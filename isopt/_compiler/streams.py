@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 
 from isopt._compiler.affine import end_to_end
-from isopt._compiler.outages import tabled
 from isopt._errors import ModelError
 from isopt._evaluation.program import Stream, Term
 from isopt._model import sources
@@ -17,6 +16,7 @@ from isopt._model.expectation import Expectation, Shared
 from isopt._model.family import Family
 from isopt._model.stated import Mean
 from isopt._sampling.blocks import Block, Chosen
+from isopt._sampling.outages import tabled
 
 # A draw is known by the object that owns it, and by its place in that object's nested lists.
 Key = tuple[int, ...]

@@ -145,9 +145,10 @@ def _finish(run: Run, state: State, key: Key) -> State:
 
 
 def _search_again(run: Run, state: State) -> State:
-    """A search that a finish broke into goes on where it was."""
-    search = state.search.resumed(run) if state.search.is_over(run) else state.search
-    return replace(state, phase="search", search=search)
+    """A search that a finish broke into goes on where it was, unless it had yet to find its way."""
+    search = state.search
+    afresh = search.is_over(run) or (search.stage == "locating" and search.model != "none")
+    return replace(state, phase="search", search=search.resumed(run) if afresh else search)
 
 
 def _retreated(run: Run, state: State) -> State | None:
