@@ -38,6 +38,7 @@ class Measurement(NamedTuple):
     crossings: float
     convex: bool = True
     diagonal: Array | None = None  # of the Hessian's sampled part, where that is known
+    fewest: float = np.inf  # of the `crossings`, those behind any one column that the probes move
 
 
 def least_rows(directions: int) -> int:
@@ -63,6 +64,7 @@ class Differences:
         blank = np.zeros((4, HALVES * length, face.centre.size))
         self._changes, self._exact_changes, self.places, self.middles = blank
         self._rises, self._squares = np.zeros((2, HALVES * length))
+        self._sizes, self._variances = np.zeros((2, *self._changes.shape))  # column by column
         self._separable = np.zeros(HALVES * length, bool)
         self._shapes = np.zeros((HALVES, *self._basis.shape))  # summed secants, times the basis
 
@@ -106,9 +108,11 @@ class Differences:
         self.middles[index, :sampled] = low.mean + change.mean / 2
         self._rises[index], self._squares[index] = batch.rise(change, self._even(index))
         self._separable[index] = change.separable
+        parts = np.abs(np.vstack(change.rests)) * np.concatenate(batch.weights)[:, None]
+        self._sizes[index, :sampled] = parts.sum(axis=0) + np.abs(change.constants).sum(axis=0)
+        self._variances[index, :sampled] = np.einsum("ij,ij->j", parts, parts)
         if self._separable[index]:  # a draw then tells of each coordinate apart
-            weights, step = np.concatenate(batch.weights), self._even(index)[:sampled]
-            apart = weights**2 @ np.vstack(change.rests) ** 2 @ step**2
+            apart = self._variances[index] @ self._even(index) ** 2
             self._squares[index] = min(self._squares[index], apart)
         measure = self._basis[:sampled] * self._lengths
         return secants(batch, change, measure, 1 / np.sqrt(len(self._lengths)))
@@ -144,7 +148,14 @@ class Differences:
             crossings,
             bool(signed.sum() >= -np.abs(signed).sum() / 2),
             self._diagonal,
+            self._fewest(),
         )
+
+    def _fewest(self) -> float:
+        sizes = np.sum(self._sizes + np.abs(self._exact_changes), axis=0)
+        variances = self._variances.sum(axis=0)
+        counted = (variances > 0) & (np.sum(self._basis * self._dual, axis=1) > np.sqrt(NIL))
+        return float(np.min(sizes[counted] ** 2 / variances[counted], initial=np.inf))
 
     def _regressed(self, probes: slice, changes: Array, prior: Array) -> Array:
         """The image that fits the changes over these probes; `prior` where they do not tell."""

@@ -30,6 +30,7 @@ PILOT_SHARE = 1 / 3  # of the probes' spare rows, at most, go to finding their r
 START = 0.2  # of the gradients' mean size: probes so far out cross a plain kink for 2 draws in 5
 SPREADS = 6.0  # probes reach at least this many times as far as the path has strayed
 FINEST = 1e-10  # and this share of the point's own size, so that round-off does not swamp them
+LONELY = 3.0  # effective draws: a column's curvature that rests on fewer may be any heavy one's
 SWEEPS = 3  # between a diagonal and the factors beside it
 SOFTENING = 16.0  # of a metric along a flat direction; a well-measured one may soften by more
 
@@ -119,11 +120,12 @@ def measure(
         rows = end - run.evaluator.rows
         found = Differences(run, incumbent, face, axes[:count], rows, (*key, 1)).measurement()
     image[:, :count] = found.image
+    crossings = found.crossings if large or found.fewest >= LONELY else found.fewest
     return replace(
         straight,
         middles=(found.middles - (found.places - face.centre) @ face.dual @ image.T) @ face.basis,
-        crossings=found.crossings,
-        precision=found.crossings,
+        crossings=crossings,
+        precision=crossings,
         convex=found.convex,
         misfit=_misfit(run, straight, found.halves, incumbent.metric) if large else None,
         diagonal=found.diagonal if large else None,

@@ -81,3 +81,12 @@ def test_a_wall_that_only_the_probes_reach_does_not_place_the_answer(monkeypatch
     spoil_the_search(monkeypatch, np.array([0, 0, 0.06, 0, 0]), np.array([1, 1, 300, 1, 1]))
     trial = attempt(case, seed)
     assert not (trial.optimal and trial.wrong), trial
+
+
+@pytest.mark.parametrize("number", [12, 15])
+def test_one_heavy_draw_does_not_stand_for_a_coordinates_curvature(number):
+    rng = np.random.default_rng(number)
+    size = rng.choice([2, 5, 12, 25])
+    case = newsvendor(10 ** rng.uniform(-2, 3, size), 10 ** -rng.uniform(0.5, 4, size))
+    trial = attempt(case, number // 2)
+    assert not (trial.optimal and trial.wrong), trial
