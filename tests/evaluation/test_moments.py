@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from isopt._evaluation.moments import Moments
 from isopt._inference import checks
 from isopt._sampling import weighting
-
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 2**32 - 1)
+from tests.properties import quick, seeds
 
 
 def sizes_of(vectors, weights):

@@ -1,12 +1,11 @@
 """The thinned history, on random paths."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from isopt._inference.trace import CAPACITY, Entry, Position, Trace
-
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+from tests.properties import quick
 
 
 @quick

@@ -1,14 +1,12 @@
 """Metrics against the matrices that they are fitted to."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from isopt._projection import metric_fit
 from isopt._projection.metric import DENSE_LIMIT
-
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 2**32 - 1)
+from tests.properties import quick, seeds
 
 
 @quick

@@ -1,14 +1,12 @@
 """Constant parts and mean sizes of weighted rows, on random inputs."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from isopt._sampling import weighting
 from isopt._sampling.adaptation import lewis
-
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 2**32 - 1)
+from tests.properties import quick, seeds
 
 
 @quick

@@ -68,7 +68,8 @@ def audit(
     columns = judged.importance.columns
     slopes = _moments(batch, pilot.gradients, columns)
     values = _moments(batch, pilot.values) if judged.importance.value else []
-    shares, growth = batch.weighted(pilot.sizes(judged.importance)), rows / size
+    sizes = pilot.sizes(judged.importance)
+    shares, growth = batch.weighted(sizes), rows / size
     error = float(np.linalg.norm(shares)) / np.sqrt(growth)
     reach = max(error * rows, BEYOND * shares.max() * size)
     explored, missed = pilot.explored(judged, error, reach)
@@ -84,8 +85,7 @@ def audit(
         judged = explored
     elif weighting.effective(shares) < SPARSE * size / risk:
         floor = tied * DEFENSIVE * shares.sum()
-        sizes = [own + floor for own in pilot.sizes(judged.importance)]
-        judged = adapted(batch, judged, sizes, pilot.rng)
+        judged = adapted(batch, judged, [own + floor for own in sizes], pilot.rng)
     reduction = checks.variance_reduction(slopes)
     found = Audit(float(missed), bool(renewed), tuple(failed), float(effective), reduction)
     return replace(judged, importance=incumbent.importance), found

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
@@ -12,9 +12,9 @@ from benchmarks.market import Market
 from benchmarks.problems.case import SURE
 from isopt._evaluation import tails
 from isopt._solver.smooth import edges, hessian
+from tests.properties import quick
 
 SAMPLES = 60_000
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
 def cvar_of(law, tail):

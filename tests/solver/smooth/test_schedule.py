@@ -1,12 +1,11 @@
 """The shapes of epochs, on random budgets."""
 
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from isopt._solver.smooth import schedule
 from isopt._solver.smooth.epoch import NETS
-
-quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+from tests.properties import quick
 
 
 @quick
